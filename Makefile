@@ -1,0 +1,40 @@
+# Every target sets up .venv by itself. It needs Python 3.12 or later, on PATH or in pyenv.
+BIN := .venv/bin
+READY := .venv/ready
+# Two test workers with a BLAS thread pool each would fight over the cores.
+export OMP_NUM_THREADS ?= 1
+
+.PHONY: demo test lint gallery check-gallery benchmarks setup
+
+demo: $(READY)
+	$(BIN)/python models/multistate/fit.py
+
+test: $(READY)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+gallery: $(READY)
+	$(BIN)/python gallery/run.py --write
+
+check-gallery: $(READY)
+	$(BIN)/python gallery/run.py
+
+benchmarks: $(READY)
+	$(BIN)/python -m benchmarks
+
+setup: $(READY)
+
+$(READY): pyproject.toml
+	@for python in python3.12 python3.13 python3 \
+	    "$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python; do \
+	  if "$$python" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; then \
+	    echo "Creating .venv with $$("$$python" --version)"; exec "$$python" -m venv .venv; \
+	  fi; \
+	done; \
+	echo "hazardzoo needs Python 3.12 or later. Install it, then run make again." >&2; exit 1
+	$(BIN)/python -m pip install --disable-pip-version-check --editable '.[dev]'
+	@touch $@

@@ -1,0 +1,44 @@
+"""Bayesian event-history models on PyMC, with compiled likelihoods."""
+
+from importlib.metadata import version
+
+from hazardzoo import datasets, ops
+from hazardzoo.data.reshape import spells_from_epochs, spells_from_mstate, spells_from_wide
+from hazardzoo.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    ExtrapolationWarning,
+    FileFormatError,
+    FormulaError,
+    HazardzooError,
+    PriorError,
+)
+from hazardzoo.families.multistate.factory import multistate, survival
+from hazardzoo.inference.fitting import fit
+from hazardzoo.inference.model import Model
+from hazardzoo.inference.result import Fit
+from hazardzoo.loading import load
+
+__version__ = version("hazardzoo")
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "ExtrapolationWarning",
+    "FileFormatError",
+    "Fit",
+    "FormulaError",
+    "HazardzooError",
+    "Model",
+    "PriorError",
+    "datasets",
+    "fit",
+    "load",
+    "multistate",
+    "ops",
+    "spells_from_epochs",
+    "spells_from_mstate",
+    "spells_from_wide",
+    "survival",
+]

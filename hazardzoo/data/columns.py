@@ -1,0 +1,148 @@
+"""Checks on a table's columns. Every error names the column, the rows and the remedy."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hazardzoo.arrays import Bools, Floats
+from hazardzoo.errors import DataError, listing, require_choice, suggestion
+
+
+def rows_of(frame: pd.DataFrame | pd.Series, mask: Any) -> str:
+    """Name the selected rows by their index labels."""
+    labels = frame.index[np.asarray(mask)]
+    if frame.index.dtype.kind in "iu":
+        labels = labels.sort_values()
+    return f"row{'s' if len(labels) != 1 else ''} {listing(labels.tolist())}"
+
+
+def reject(frame: pd.DataFrame | pd.Series, mask: Any, problem: str, remedy: str) -> None:
+    """Raise if any row is selected."""
+    if np.any(mask):
+        raise DataError(f"{problem} in {rows_of(frame, mask)}. {remedy}")
+
+
+def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+    """Accept a DataFrame, or a mapping from names to columns or to the values of one row."""
+    if isinstance(data, pd.Series):
+        data = data.to_dict()
+    if isinstance(data, dict):
+        one_row = all(np.ndim(value) == 0 for value in data.values())
+        data = pd.DataFrame(data, index=[0] if one_row else None)
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(f"`{argument}` must be a pandas DataFrame, not {type(data).__name__}.")
+    if len(data) == 0:
+        raise DataError(f"`{argument}` has no rows.")
+    return data
+
+
+def select(frame: pd.DataFrame, names: Iterable[str | None]) -> pd.DataFrame:
+    """Return a copy of the named columns, each of which must occur once."""
+    wanted = list(dict.fromkeys(name for name in names if name is not None))
+    for name in wanted:
+        count = list(frame.columns).count(name)
+        if count == 0:
+            raise DataError(f"There is no column {name!r}. {suggestion(name, frame.columns)}")
+        if count > 1:
+            raise DataError(f"{count} columns are named {name!r}. Rename all but one.")
+    return frame[wanted].copy()
+
+
+def is_missing(column: pd.Series) -> Bools:
+    """Find missing values, blank text included."""
+    missing = column.isna().to_numpy()
+    if column.dtype.kind == "O":
+        blank = [value for value in column.dropna().unique() if not str(value).strip()]
+        missing = missing | column.isin(blank).to_numpy()
+    return missing
+
+
+def complete_rows(
+    frame: pd.DataFrame, names: Iterable[str | None], missing: str, notes: list[str]
+) -> Bools:
+    """Find the rows with no missing value; others are an error unless `missing` is "drop"."""
+    require_choice("missing", missing, ["error", "drop"])
+    keep = np.ones(len(frame), dtype=bool)
+    found = []
+    for name in dict.fromkeys(name for name in names if name is not None):
+        absent = is_missing(frame[name])
+        if absent.any():
+            found.append(f"column {name!r} has {absent.sum()} missing ({rows_of(frame, absent)})")
+            keep &= ~absent
+    if found and (missing == "error" or not keep.any()):
+        remedy = "Fill them in, or pass missing='drop' to leave those rows out."
+        raise DataError(
+            f"Missing values: {'; '.join(found)}. {remedy if keep.any() else 'No row is complete.'}"
+        )
+    if found:
+        notes.append(f"Dropped {(~keep).sum()} of {len(frame)} rows: {'; '.join(found)}.")
+    return keep
+
+
+def numbers(frame: pd.DataFrame, name: str, *, allow_missing: bool = False) -> Floats:
+    """Return a column as finite numbers."""
+    column = frame[name]
+    if column.dtype.kind in "mM":
+        raise DataError(
+            f"Column {name!r} holds dates or durations. Give numbers in one unit, "
+            "such as (date - origin).dt.days."
+        )
+    values = pd.to_numeric(
+        column.astype(object) if column.dtype.kind == "O" else column, errors="coerce"
+    )
+    result = values.to_numpy(dtype=float, na_value=np.nan)
+    bad = ~np.isfinite(result)
+    if allow_missing:
+        bad &= ~is_missing(column)
+    if bad.any():
+        seen = listing(column[bad].unique().tolist(), 4)
+        reject(
+            frame,
+            bad,
+            f"Column {name!r} has values that are not finite numbers ({seen})",
+            "Correct them.",
+        )
+    return result
+
+
+def indicator(frame: pd.DataFrame, name: str, remedy: str = "Recode them.") -> Bools:
+    """Return a 0/1 or boolean column as booleans."""
+    codes = labels(frame[name])
+    bad = ~np.isin(codes, ["0", "1", "False", "True"])
+    if bad.any():
+        seen = listing(frame[name][bad].unique().tolist())
+        reject(frame, bad, f"Column {name!r} must be 0/1 or boolean, but has {seen}", remedy)
+    return np.isin(codes, ["1", "True"])
+
+
+def label(value: Any) -> str:
+    """Spell a code as text, so that 1, 1.0 and "1" are the same code."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value).strip()
+
+
+def labels(column: pd.Series) -> Any:
+    """Apply `label` to a column; missing values become the empty string."""
+    codes, values = pd.factorize(column)
+    return np.array([*map(label, values), ""], dtype=object)[codes]
+
+
+def ordered_labels(column: pd.Series) -> list[str]:
+    """List the labels that occur: in a categorical's order, else sorted, numbers as numbers."""
+    present = column[~is_missing(column)]
+    if isinstance(present.dtype, pd.CategoricalDtype):
+        values = list(present.cat.remove_unused_categories().cat.categories)
+    else:
+        values = sorted(
+            present.unique(), key=lambda v: (1, 0, label(v)) if isinstance(v, str) else (0, v, "")
+        )
+    return list(dict.fromkeys(map(label, values)))
+
+
+def label_codes(column: pd.Series, levels: list[str]) -> Any:
+    """Return each value's position in `levels`, or -1."""
+    codes, values = pd.factorize(column)
+    return np.append(pd.Index(levels).get_indexer([label(v) for v in values]), -1)[codes]

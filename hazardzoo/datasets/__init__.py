@@ -1,0 +1,77 @@
+"""A few small public tables, credited in README.md beside them, and simulated data."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from hazardzoo.datasets.sleep import simulate_sleep, sleep_log_hazards
+
+__all__ = ["bmt", "cgd", "melanoma", "simulate_sleep", "sleep_log_hazards"]
+
+
+def _read(name: str) -> pd.DataFrame:
+    with (files(__name__) / f"{name}.csv").open(encoding="utf-8") as file:
+        return pd.read_csv(file)
+
+
+def melanoma() -> pd.DataFrame:
+    """Load the survival of 205 patients after surgery for malignant melanoma in Odense.
+
+    Collected by K. T. Drzewiecki; published by Andersen, Borgan, Gill & Keiding (1993).
+
+    Returns
+    -------
+    DataFrame
+        ``time`` in days; ``status`` (1 died of melanoma, 2 alive, 3 died otherwise); ``died``
+        (status is 1); ``sex`` (1 male); ``age``; ``year``; ``thickness`` in mm; ``ulcer``.
+
+    Examples
+    --------
+    >>> import hazardzoo as hz
+    >>> int(hz.datasets.melanoma()["died"].sum())
+    57
+    """
+    table = _read("melanoma")
+    return table.assign(died=table["status"] == 1)
+
+
+def cgd() -> pd.DataFrame:
+    """Load recurrent infections of 128 patients with chronic granulomatous disease.
+
+    Published by Fleming & Harrington (1991).
+
+    Returns
+    -------
+    DataFrame
+        One row for each interval (``tstart``, ``tstop``] in days, with ``status`` 1 if it ended
+        in an infection; ``id``, ``center``, ``treat``, ``enum`` (the row's number for its
+        patient) and baseline covariates.
+
+    Examples
+    --------
+    >>> import hazardzoo as hz
+    >>> hz.datasets.cgd()["id"].nunique()
+    128
+    """
+    return _read("cgd")
+
+
+def bmt() -> pd.DataFrame:
+    """Load 137 bone marrow transplants for leukaemia.
+
+    From Copelan et al. (1991); published by Klein & Moeschberger (1997).
+
+    Returns
+    -------
+    DataFrame
+        Days and indicators: ``t2`` with ``d2`` (relapse) and ``d3`` (relapse or death);
+        ``t1, d1`` death; ``ta, da`` acute and ``tc, dc`` chronic graft-versus-host disease;
+        ``tp, dp`` platelet recovery. Covariates are ``group`` and ``z1`` to ``z10``.
+
+    Examples
+    --------
+    >>> import hazardzoo as hz
+    >>> len(hz.datasets.bmt())
+    137
+    """
+    return _read("bmt")

@@ -1,0 +1,1 @@
+"""Survival, competing risks and multi-state models in continuous time."""

@@ -1,0 +1,286 @@
+"""`hz.survival` and `hz.multistate`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from hazardzoo.data import columns
+from hazardzoo.data.spells import EVENT_FREE, multistate_spells, survival_spells
+from hazardzoo.data.transitions import split_transitions
+from hazardzoo.errors import DataWarning, require_choice, warn
+from hazardzoo.families.multistate.observed import Outcomes
+from hazardzoo.families.multistate.plots import transition_graph
+from hazardzoo.families.multistate.result import EventHistoryFit
+from hazardzoo.families.multistate.structure import (
+    Formulas,
+    HistoryStructure,
+    build_structure,
+    find_transitions,
+    note_unknown_entries,
+)
+from hazardzoo.inference.additive import AdditiveModel
+from hazardzoo.inference.model import Specification
+from hazardzoo.inference.storage import plain
+from hazardzoo.priors import PriorSpec
+from hazardzoo.terms.choices import Choices
+
+
+class EventHistoryModel(AdditiveModel):
+    """A model of transition hazards, with the observed variable "events"."""
+
+    structure: HistoryStructure
+    result_class = EventHistoryFit
+    predictor_label = "log hazard"
+
+    def _observe(self, coefficients: Any) -> None:
+        Outcomes(self.structure).register(coefficients)
+
+    @property
+    def states(self) -> list[str]:
+        """The states, in the order that predictions and the observed variable use."""
+        return list(self.structure.spells.states)
+
+    @property
+    def transitions(self) -> pd.DataFrame:
+        """Each transition's states, number of events and time at risk."""
+        spells = self.structure.spells
+        counts, length = spells.counts(), spells.stop - spells.start
+        rows = [
+            (spells.states[a], spells.states[b], counts[a, b], length[spells.source == a].sum())
+            for a, b in self.structure.transitions
+        ]
+        return pd.DataFrame(rows, self.structure.names, ["from", "to", "events", "time_at_risk"])
+
+    @property
+    def grid(self) -> Any:
+        """The ends of the cells on which hazards are constant, on the model's clock."""
+        return self.structure.cuts[0].copy()
+
+    def plot_transitions(self) -> Any:
+        """Draw the states, with an arrow and a count for each transition.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import hazardzoo as hz
+        >>> model = hz.multistate(hz.datasets.simulate_sleep(3, random_seed=1))
+        >>> figure = model.plot_transitions()
+        """
+        return transition_graph(self.states, self.transitions)
+
+
+def survival(
+    data: pd.DataFrame,
+    formula: str | Mapping[str, str] = "1",
+    *,
+    time: str,
+    event: str,
+    entry: str | None = None,
+    id: str | None = None,
+    causes: Mapping[Any, str] | None = None,
+    censored: Any = 0,
+    grid: int | Sequence[float] | None = None,
+    missing: str = "error",
+    priors: PriorSpec = None,
+) -> EventHistoryModel:
+    """Build a model of the time to one event, to competing events, or to recurrent events.
+
+    Parameters
+    ----------
+    data : DataFrame
+        One row a subject; or, with `entry` and `id`, several (entry, time] rows for changing
+        covariates, gaps and recurrent events.
+    formula : str or dict
+        The terms of the log hazard, such as ``"sex + tv(ulcer) + s(thickness)"``. With `causes`,
+        a string gives each cause its own copy, and a dict gives terms by cause or by ``"*"``.
+    time, event : str
+        The columns of the time at which a row ends, and of how: 0/1 or boolean, or `causes`.
+    entry : str, optional
+        The column of the time at which a row starts; 0 by default.
+    id : str, optional
+        The column of subjects. Without `entry`, a subject's rows are spells that each start at 0.
+    causes : dict, optional
+        The name of each code of `event` that is an event.
+    censored : code or list of codes
+        With `causes`, what means censored. Any other code is an error.
+    grid : int or list of float, optional
+        The number of cells on which the hazard is constant, or their ends. Exposure is exact on
+        any grid. By default there are 100 or more, placed where the events are.
+    missing : {"error", "drop"}
+        What to do about rows with missing values. Dropping warns, with a count.
+    priors : dict or str, optional
+        As for `Model.with_priors`.
+
+    Returns
+    -------
+    EventHistoryModel
+        A `pymc.Model`.
+
+    Examples
+    --------
+    >>> import hazardzoo as hz
+    >>> model = hz.survival(
+    ...     hz.datasets.melanoma(),
+    ...     {"*": "sex", "melanoma": "ulcer"},
+    ...     time="time", event="status", causes={1: "melanoma", 3: "other"}, censored=2,
+    ... )
+    >>> model.transitions["events"].tolist()
+    [57, 14]
+    """
+    named = (
+        None
+        if causes is None
+        else {columns.label(code): columns.label(n) for code, n in dict(causes).items()}
+    )
+    arguments: dict[str, Any] = {
+        "formula": formula,
+        "time": time,
+        "event": event,
+        "entry": entry,
+        "id": id,
+    }
+    arguments |= {"causes": named, "censored": censored, "grid": grid, "missing": missing}
+    return _new(survival_structure, data, arguments, priors)
+
+
+def multistate(
+    data: pd.DataFrame,
+    formula: str | Mapping[str, str] = "1",
+    *,
+    id: str = "id",
+    start: str = "start",
+    stop: str = "stop",
+    from_state: str = "from",
+    to_state: str = "to",
+    clock: str = "forward",
+    transitions: Sequence[str] | None = None,
+    entered: str | None = None,
+    grid: int | Sequence[float] | None = None,
+    missing: str = "error",
+    priors: PriorSpec = None,
+) -> EventHistoryModel:
+    """Build a model of the hazards of moving between states.
+
+    Parameters
+    ----------
+    data : DataFrame
+        One row a stay, or a part of one where covariates change. A missing `to_state`, or one
+        equal to `from_state`, means no transition at `stop`.
+    formula : str or dict
+        A string gives each transition its own copy of the terms. A dict gives terms by key:
+        ``"a -> b"``, or ``"a -> c, b -> c"``, ``"* -> c"`` or ``"*"`` for terms that several
+        share. A transition's log hazard is the sum of the entries that name it.
+    id, start, stop, from_state, to_state : str
+        Column names. Times count from the subject's origin, whatever the clock.
+    clock : {"forward", "reset"}
+        Whether baselines and ``tv`` terms run on time since the origin or on time in the state.
+        ``s(time_in_state)`` or ``s(time_since_origin)`` adds the other as a second scale.
+    transitions : list of str, optional
+        Every possible transition; any other in the data is an error. By default, those observed
+        and those that keys name.
+    entered : str, optional
+        The column of the time at which the current state was entered, if that can be before a
+        subject's first row.
+    grid, missing, priors
+        As for `survival`.
+
+    Returns
+    -------
+    EventHistoryModel
+        A `pymc.Model`.
+
+    Examples
+    --------
+    >>> import hazardzoo as hz
+    >>> nights = hz.datasets.simulate_sleep(subjects=5, random_seed=1)
+    >>> model = hz.multistate(nights, {"* -> awake": "baseline()", "nrem -> rem": "cortisol"})
+    >>> "nrem -> rem: cortisol" in model.priors.index
+    True
+    """
+    arguments: dict[str, Any] = {
+        "formula": formula,
+        "id": id,
+        "start": start,
+        "stop": stop,
+        "from_state": from_state,
+    }
+    arguments |= {
+        "to_state": to_state,
+        "clock": clock,
+        "entered": entered,
+        "grid": grid,
+        "missing": missing,
+    }
+    arguments["transitions"] = [transitions] if isinstance(transitions, str) else transitions
+    return _new(multistate_structure, data, arguments, priors)
+
+
+def _new(
+    build: Any, data: pd.DataFrame, arguments: dict[str, Any], priors: PriorSpec
+) -> EventHistoryModel:
+    structure = build(data, plain(arguments), Choices())
+    model = EventHistoryModel(structure, structure.default_priors().updated(priors))
+    for note in model.notes:
+        warn(note, DataWarning)
+    return model
+
+
+def survival_structure(
+    data: pd.DataFrame, arguments: dict[str, Any], choices: Choices
+) -> HistoryStructure:
+    formulas = Formulas(arguments["formula"])
+    layout = {name: arguments[name] for name in ("time", "event", "entry", "id")}
+    data = columns.select(columns.as_frame(data), [*layout.values(), *formulas.columns])
+    coding = {name: arguments[name] for name in ("causes", "censored", "missing")}
+    spells = survival_spells(data, formulas.columns, **layout, **coding)
+    transitions = find_transitions(
+        spells, formulas, [f"{EVENT_FREE} -> {state}" for state in spells.states[1:]]
+    )
+    specification = Specification("survival", arguments, data, choices)
+    return build_structure(
+        specification,
+        spells,
+        formulas,
+        transitions,
+        subject=layout["id"],
+        resets=False,
+        grid=arguments["grid"],
+    )
+
+
+def multistate_structure(
+    data: pd.DataFrame, arguments: dict[str, Any], choices: Choices
+) -> HistoryStructure:
+    require_choice("clock", arguments["clock"], ["forward", "reset"])
+    formulas, declared = Formulas(arguments["formula"]), arguments["transitions"]
+    layout = {
+        name: arguments[name]
+        for name in ("id", "start", "stop", "from_state", "to_state", "entered")
+    }
+    data = columns.select(columns.as_frame(data), [*layout.values(), *formulas.columns])
+    named = [
+        state
+        for text in declared or []
+        for pair in split_transitions(text)
+        for state in pair
+        if state != "*"
+    ]
+    spells = multistate_spells(
+        data, formulas.columns, **layout, extra_states=named, missing=arguments["missing"]
+    )
+    structure = build_structure(
+        Specification("multistate", arguments, data, choices),
+        spells,
+        formulas,
+        find_transitions(spells, formulas, declared),
+        subject=layout["id"],
+        resets=arguments["clock"] == "reset",
+        grid=arguments["grid"],
+    )
+    if layout["entered"] is None and any(clock.resets for clock in structure.clocks):
+        note_unknown_entries(spells)
+    return structure

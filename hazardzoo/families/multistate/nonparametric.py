@@ -1,0 +1,63 @@
+"""The Nelson-Aalen and Aalen-Johansen estimators."""
+
+import numpy as np
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.data.spells import Spells
+from hazardzoo.data.transitions import Transition
+
+
+def _ranked(spells: Spells, resets: bool) -> tuple[Ints, Ints, Floats]:
+    """Rank starts and stops, and give each rank's time.
+
+    Events at one instant on one path take ranks one after another, so each has its risk set.
+    """
+    instant = spells.stop == spells.start
+    start, stop = (times - spells.entered * resets for times in (spells.start, spells.stop))
+    continues = np.append(
+        False, (np.diff(spells.subject) == 0) & (spells.start[1:] == spells.stop[:-1])
+    )
+    depth = np.zeros(len(spells))
+    for i in np.flatnonzero(continues & np.roll(instant, 1) & (not resets)):
+        depth[i] = depth[i - 1] + 1
+    times = np.concatenate([start, stop])
+    # Subtracting the time of entry leaves rounding errors in tied durations.
+    rounded = np.round(times / times.max(), 11)
+    keys = np.column_stack([rounded, np.concatenate([depth, np.where(instant, depth + 1, 0)])])
+    _, first, ranks = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return ranks[: len(spells)], ranks[len(spells) :], np.maximum.accumulate(times[first])
+
+
+def hazard_steps(
+    spells: Spells, transitions: list[Transition], resets: bool
+) -> tuple[Floats, Floats]:
+    """Return the event times and, for each, events over the number at risk by transition."""
+    start, stop, times = _ranked(spells, resets)
+    steps = np.zeros((len(times), len(transitions)))
+    for e, (source, target) in enumerate(transitions):
+        there = spells.source == source
+        entering, leaving = (
+            np.bincount(ranks[there] + 1, minlength=len(times) + 1) for ranks in (start, stop)
+        )
+        at_risk = np.cumsum(entering - leaving)[:-1]
+        steps[:, e] = np.bincount(
+            stop[there & (spells.target == target)], minlength=len(times)
+        ) / np.maximum(at_risk, 1)
+    jumps = steps.any(axis=1)
+    return times[jumps], steps[jumps]
+
+
+def first_states(spells: Spells) -> Floats:
+    """Return the distribution of states when observation begins."""
+    first = np.append(True, np.diff(spells.subject) != 0) & (spells.start == spells.start.min())
+    return np.bincount(spells.source[first], minlength=len(spells.states)) / first.sum()
+
+
+def aalen_johansen(steps: Floats, transitions: list[Transition], start: Floats) -> Floats:
+    """Return the state probabilities before the first step and after each."""
+    source, target = np.array(transitions).T
+    moves = np.eye(len(start))[target] - np.eye(len(start))[source]
+    result = [start]
+    for step in steps:
+        result.append(result[-1] + (result[-1][source] * step) @ moves)
+    return np.array(result)

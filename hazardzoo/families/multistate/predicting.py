@@ -1,0 +1,392 @@
+"""The predictions of an event-history fit."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from hazardzoo.arrays import Bools, Floats
+from hazardzoo.errors import HazardzooError
+from hazardzoo.families.multistate.prediction import Options, Prediction
+from hazardzoo.families.multistate.scenario import equations_named, multipliers, start_distribution
+from hazardzoo.inference.additive_result import AdditiveFit
+
+if TYPE_CHECKING:
+    from hazardzoo.families.multistate.factory import EventHistoryModel
+
+_PROBABILITY, _TIME_SPENT = 0, 1
+
+
+class PredictingFit(AdditiveFit):
+    """The predictions of `EventHistoryFit`, which documents the options that they share."""
+
+    model: "EventHistoryModel"
+
+    def hypothetical(self, factors: Mapping[str, float]) -> Self:
+        """Return this fit in a world where some hazards are scaled and the others are unchanged.
+
+        Parameters
+        ----------
+        factors : dict
+            What to multiply by, for keys as in a formula. 0 switches transitions off.
+
+        Returns
+        -------
+        EventHistoryFit
+            Its predictions and simulations are of that world.
+
+        Examples
+        --------
+        >>> world = competing.hypothetical({"* -> other": 0})
+        >>> float(world.cumulative_incidence(1825).sel(state="other").max())
+        0.0
+        """
+        structure = self.model.structure
+        combined = multipliers(structure, self._world) * multipliers(structure, factors)
+        world = {
+            name: float(f) for name, f in zip(structure.names, combined, strict=True) if f != 1
+        }
+        return type(self)(self.model, self.idata, self.method, self.info | {"hypothetical": world})
+
+    @property
+    def _world(self) -> dict[str, float]:
+        return dict(self.info.get("hypothetical", {}))
+
+    def _prediction(
+        self, times: ArrayLike, newdata: Any, options: Mapping[str, Any], **kind: Any
+    ) -> Prediction:
+        return Prediction(
+            self.model.structure, self._world, times, newdata, Options.of(options), **kind
+        )
+
+    def _by_transition(self, name: str, prediction: Prediction, compute: Any) -> xr.DataArray:
+        names = self.model.structure.names
+        result = prediction.run(name, self.points, {"transition": names}, compute)
+        return result if len(names) > 1 else result.isel(transition=0, drop=True)
+
+    def hazard(self, times: ArrayLike, newdata: Any = None, **options: Any) -> xr.DataArray:
+        """Predict each transition's hazard, for someone who stays in its state from the start.
+
+        Parameters
+        ----------
+        times, newdata, **options
+            As described under `EventHistoryFit`.
+
+        Returns
+        -------
+        DataArray
+            By ``time`` and, if there are several, ``transition``.
+
+        Examples
+        --------
+        >>> competing.hazard([365, 730], {"ulcer": 1}).dims
+        ('chain', 'draw', 'subject', 'time', 'transition')
+        """
+        prediction = self._prediction(times, newdata, options)
+        return self._by_transition("hazard", prediction, prediction.hazard)
+
+    def cumulative_hazard(
+        self, times: ArrayLike, newdata: Any = None, **options: Any
+    ) -> xr.DataArray:
+        """Predict the integral of `hazard` from the start: for recurrent events, their number.
+
+        Parameters
+        ----------
+        times, newdata, **options
+            As described under `EventHistoryFit`.
+
+        Returns
+        -------
+        DataArray
+            By ``time`` and, if there are several, ``transition``.
+
+        Examples
+        --------
+        >>> float(competing.cumulative_hazard(0, {"ulcer": 1}).max())
+        0.0
+        """
+        prediction = self._prediction(times, newdata, options)
+        return self._by_transition("cumulative_hazard", prediction, prediction.cumulative_hazard)
+
+    def hazard_ratio(
+        self, times: ArrayLike, newdata: Any, reference: Any, **options: Any
+    ) -> xr.DataArray:
+        """Predict the hazards of `newdata` over those of one reference subject.
+
+        Parameters
+        ----------
+        times, newdata, **options
+            As described under `EventHistoryFit`, except that frailties whose groups are not
+            given are held at 0. For a population's ratio, pass ``frailty="marginal"``.
+        reference : DataFrame or dict
+
+        Returns
+        -------
+        DataArray
+            By ``time`` and, if there are several, ``transition``.
+
+        Examples
+        --------
+        >>> ratio = competing.hazard_ratio(365, {"ulcer": 1}, {"ulcer": 0})
+        >>> round(float(ratio.sel(transition="event-free -> melanoma").median()))
+        4
+        """
+        # One seed gives a new group the same frailty above and below the line.
+        options["random_seed"] = int(
+            np.random.default_rng(options.get("random_seed")).integers(2**63)
+        )
+        above, below = (
+            self._prediction(times, rows, options, unknown="typical")
+            for rows in (newdata, reference)
+        )
+        if len(below.scenario.subjects.rows) != 1:
+            raise HazardzooError("`reference` must describe one subject.")
+        return self._by_transition(
+            "hazard_ratio",
+            above,
+            lambda subject, *draws: above.hazard(subject, *draws) / below.hazard(0, *draws),
+        )
+
+    def hazard_contrast(
+        self, first: str, second: str, times: ArrayLike, newdata: Any = None, **options: Any
+    ) -> xr.DataArray:
+        """Predict the log of one transition's hazard over another's, to judge local dependence.
+
+        Parameters
+        ----------
+        first, second : str
+            Transitions, such as ``"acute -> dead"`` and ``"well -> dead"``.
+        times, newdata, **options
+            As for `hazard_ratio`.
+
+        Returns
+        -------
+        DataArray
+            By ``time``; 0 where the hazards are equal.
+
+        Examples
+        --------
+        >>> contrast = competing.hazard_contrast("melanoma", "other", 1000, {"ulcer": 1})
+        >>> bool((contrast > 0).mean() > 0.99)
+        True
+        """
+        pair = [equations_named(self.model.structure, key) for key in (first, second)]
+        if len(pair[0]) != 1 or len(pair[1]) != 1:
+            raise HazardzooError(f"{first!r} and {second!r} must each name one transition.")
+        prediction = self._prediction(times, newdata, options, unknown="typical")
+
+        def compute(*which: Any) -> Floats:
+            hazards = prediction.hazard(*which)
+            return np.log(hazards[..., pair[0][0]] / hazards[..., pair[1][0]])
+
+        return prediction.run("log_hazard_ratio", self.points, {}, compute)
+
+    def _occupancy(
+        self,
+        name: str,
+        part: int,
+        times: ArrayLike,
+        newdata: Any,
+        start_state: Any,
+        options: Mapping[str, Any],
+        summed: Bools | None = None,
+    ) -> xr.DataArray:
+        prediction = self._prediction(times, newdata, options, moving=True)
+        starts = start_distribution(self.model.structure, start_state)[None]
+
+        def compute(subject: int, draws: Floats, first: int) -> Floats:
+            values = prediction.occupancy(subject, draws, first, starts)[:, :, part, 0]
+            return values if summed is None else values[..., summed].sum(axis=-1)
+
+        return prediction.run(
+            name, self.points, {"state": self.model.states} if summed is None else {}, compute
+        )
+
+    def _transient(self) -> Bools:
+        sources = [source for source, _ in self.model.structure.transitions]
+        return np.isin(np.arange(len(self.model.states)), sources)
+
+    def _alive(self) -> Bools:
+        if self._transient().all():
+            raise HazardzooError(
+                "No state is absorbing, so there is no survival. Use `state_probabilities` or "
+                "`length_of_stay`."
+            )
+        return self._transient()
+
+    def state_probabilities(
+        self, times: ArrayLike, newdata: Any = None, start_state: Any = None, **options: Any
+    ) -> xr.DataArray:
+        """Predict the probability of being in each state.
+
+        Parameters
+        ----------
+        times, newdata, start_state, **options
+            As described under `EventHistoryFit`.
+
+        Returns
+        -------
+        DataArray
+            By ``time`` and ``state``.
+
+        Examples
+        --------
+        >>> competing.state_probabilities(1825).mean(["chain", "draw"]).round(1).values.tolist()
+        [[0.8, 0.1, 0.0]]
+        """
+        return self._occupancy(
+            "state_probability", _PROBABILITY, times, newdata, start_state, options
+        )
+
+    def length_of_stay(
+        self, times: ArrayLike, newdata: Any = None, start_state: Any = None, **options: Any
+    ) -> xr.DataArray:
+        """Predict the expected time spent in each state, from the start until each time.
+
+        Parameters
+        ----------
+        times, newdata, start_state, **options
+            As described under `EventHistoryFit`.
+
+        Returns
+        -------
+        DataArray
+            By ``time`` and ``state``.
+
+        Examples
+        --------
+        >>> round(float(competing.length_of_stay(1825).sum("state").mean()))
+        1825
+        """
+        return self._occupancy("length_of_stay", _TIME_SPENT, times, newdata, start_state, options)
+
+    def survival(
+        self, times: ArrayLike, newdata: Any = None, start_state: Any = None, **options: Any
+    ) -> xr.DataArray:
+        """Predict the probability of not having reached an absorbing state, or a first event.
+
+        Parameters
+        ----------
+        times, newdata, start_state, **options
+            As described under `EventHistoryFit`.
+
+        Returns
+        -------
+        DataArray
+            By ``time``.
+
+        Examples
+        --------
+        >>> table = competing.survival(1825, {"ulcer": [0, 1]}, summary=True)
+        >>> table.sel(statistic="mean", time=1825).round(1).values.tolist()
+        [0.8, 0.6]
+        """
+        return self._occupancy(
+            "survival", _PROBABILITY, times, newdata, start_state, options, self._alive()
+        )
+
+    def restricted_mean(
+        self, times: ArrayLike, newdata: Any = None, start_state: Any = None, **options: Any
+    ) -> xr.DataArray:
+        """Predict the restricted mean survival time: the integral of `survival` from the start.
+
+        Parameters
+        ----------
+        times, newdata, start_state, **options
+            As described under `EventHistoryFit`; `times` are the horizons.
+
+        Returns
+        -------
+        DataArray
+            By ``time``.
+
+        Examples
+        --------
+        >>> bool(1200 < competing.restricted_mean(1825, {"ulcer": 1}).mean() < 1500)
+        True
+        """
+        return self._occupancy(
+            "restricted_mean", _TIME_SPENT, times, newdata, start_state, options, self._alive()
+        )
+
+    def cumulative_incidence(
+        self, times: ArrayLike, newdata: Any = None, start_state: Any = None, **options: Any
+    ) -> xr.DataArray:
+        """Predict the probability of having been in each state, whether or not it was then left.
+
+        Parameters
+        ----------
+        times, newdata, start_state, **options
+            As described under `EventHistoryFit`.
+
+        Returns
+        -------
+        DataArray
+            By ``time`` and ``state``, for the states that can be entered.
+
+        Examples
+        --------
+        >>> competing.cumulative_incidence(1825)["state"].values.tolist()
+        ['melanoma', 'other']
+        """
+        prediction = self._prediction(times, newdata, options, moving=True)
+        start = start_distribution(self.model.structure, start_state)
+        states = np.array(
+            [s for s in np.unique(prediction.scenario.target) if start[s] < 1], dtype=int
+        )
+        # One run serves every absorbing state; each other state needs one in which it absorbs.
+        absorbing, run = np.unique(
+            np.where(self._transient()[states], states, -1), return_inverse=True
+        )
+        starts = np.tile(start, (len(absorbing), 1))
+
+        def compute(subject: int, draws: Floats, first: int) -> Floats:
+            return prediction.occupancy(subject, draws, first, starts, absorbing)[
+                :, :, _PROBABILITY
+            ][..., run, states]
+
+        return prediction.run(
+            "cumulative_incidence",
+            self.points,
+            {"state": [self.model.states[s] for s in states]},
+            compute,
+        )
+
+    def transition_probabilities(
+        self, times: ArrayLike, newdata: Any = None, **options: Any
+    ) -> xr.DataArray:
+        """Predict the matrix P(s, t), from ``start_time`` s to each time t.
+
+        Parameters
+        ----------
+        times, newdata, **options
+            As described under `EventHistoryFit`.
+
+        Returns
+        -------
+        DataArray
+            By ``time``, ``from_state`` and ``to_state``.
+
+        Examples
+        --------
+        >>> competing.transition_probabilities(1825, start_time=365).dims[2:]
+        ('time', 'from_state', 'to_state')
+        """
+        prediction, states = (
+            self._prediction(times, newdata, options, moving=True),
+            self.model.states,
+        )
+
+        def compute(subject: int, draws: Floats, first: int) -> Floats:
+            return prediction.occupancy(subject, draws, first, np.eye(len(states)))[
+                :, :, _PROBABILITY
+            ]
+
+        return prediction.run(
+            "transition_probability",
+            self.points,
+            {"from_state": states, "to_state": states},
+            compute,
+        )

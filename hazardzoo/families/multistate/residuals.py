@@ -1,0 +1,109 @@
+"""Observed and expected events of the subjects in the data, in bins of time."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hazardzoo.arrays import Floats
+from hazardzoo.errors import HazardzooError
+from hazardzoo.families.multistate.structure import HistoryStructure
+from hazardzoo.ops.piecewise.likelihood import pointwise
+from hazardzoo.progress import progress
+from hazardzoo.terms.time_scale import split_at
+
+_MOST_PIECES, _MOST_BINS = 500_000, 200_000_000
+
+
+class Binned(NamedTuple):
+    """Arrays of groups by transitions by bins; `expected` has draws in front."""
+
+    observed: Floats
+    exposure: Floats
+    expected: Floats
+
+
+def binned_events(
+    structure: HistoryStructure,
+    draws: Floats,
+    edges: Floats,
+    *,
+    by_subject: bool,
+    resets: bool = False,
+) -> Binned:
+    """Bin on time since the origin, or in the state. The first bin takes all up to ``edges[0]``.
+
+    By subject, the expected events are averaged over the draws.
+    """
+    spells, likelihood = structure.spells, structure.likelihood
+    rows, n_bins = likelihood.rows, len(edges) + 1
+    shape = (len(spells.subjects) if by_subject else 1, len(structure.transitions), n_bins)
+    if (size := int(np.prod(shape))) > _MOST_BINS:
+        raise HazardzooError(
+            f"That is {size:,} residuals, over the limit of {_MOST_BINS:,}. Ask for fewer times."
+        )
+    spell = np.argsort(spells.position)[rows.unit]
+    equation = np.repeat(np.arange(shape[1]), np.diff(likelihood.design.bounds))
+    start, stop = (
+        times[spell] - spells.entered[spell] * resets for times in (spells.start, spells.stop)
+    )
+    # An event that rounding has moved just past an edge stays in its bin.
+    cuts = np.concatenate([[-np.inf], edges + 1e-11 * stop.max(), [np.inf]])
+    observed, exposure = np.zeros(size), np.zeros(size)
+    expected = np.zeros((1 if by_subject else len(draws), size))
+
+    pieces_before = np.cumsum(np.searchsorted(cuts, stop) - np.searchsorted(cuts, start) + 1)
+    chunks = np.split(
+        np.arange(len(rows)), np.flatnonzero(np.diff(pieces_before // _MOST_PIECES)) + 1
+    )
+    with progress("Expected events", len(chunks) * len(draws)) as bar:
+        for chunk in chunks:
+            row, bin_, begin, end = split_at(cuts, start[chunk], stop[chunk])
+            row = chunk[row]
+            place = np.ravel_multi_index(
+                (spells.subject[spell[row]] * by_subject, equation[row], bin_), shape
+            )
+            places, unit = np.unique(place, return_inverse=True)
+            observed[places] += np.bincount(unit, rows.event[row] & (end == stop[row]))
+            exposure[places] += np.bincount(unit, end - begin)
+            shift = rows.start[row] - start[row]
+            pieces = replace(
+                rows.take(row),
+                start=begin + shift,
+                stop=end + shift,
+                event=np.zeros(len(row), dtype=bool),
+                unit=unit,
+                n_units=len(places),
+            )
+            row, pieces = row[pieces.order], pieces.take(pieces.order)
+            for i, coefficients in enumerate(draws):
+                predictor = likelihood.predictor(coefficients)
+                counts = -pointwise(
+                    np.concatenate([predictor[row], predictor[len(rows) :]]), *pieces.packed
+                )
+                expected[0 if by_subject else i, places] += counts / (
+                    len(draws) if by_subject else 1
+                )
+                bar.update()
+    return Binned(observed.reshape(shape), exposure.reshape(shape), expected.reshape(-1, *shape))
+
+
+def martingale_increments(structure: HistoryStructure, draws: Floats, edges: Floats) -> Floats:
+    """Return observed less expected: (fitted, constant rates), subjects, transitions, bins."""
+    observed, exposure, expected = binned_events(structure, draws, edges, by_subject=True)
+    time_at_risk = exposure.sum(axis=(0, 2))
+    rates = observed.sum(axis=(0, 2)) / np.where(time_at_risk > 0, time_at_risk, np.inf)
+    return np.array([observed - expected[0], observed - exposure * rates[:, None]])[..., :-1]
+
+
+def autocorrelation(increments: Floats, lags: int) -> Floats:
+    """Pool over subjects. A martingale's increments have mean zero, so they are not centred."""
+    n_bins = increments.shape[-1]
+    products = np.stack(
+        [
+            np.einsum("msek,msek->me", increments[..., lag:], increments[..., : n_bins - lag])
+            for lag in range(lags + 1)
+        ],
+        axis=-1,
+    )
+    return products / np.where(products[..., :1] > 0, products[..., :1], np.nan)

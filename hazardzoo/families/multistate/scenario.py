@@ -1,0 +1,235 @@
+"""A prediction's setting: who, from when, in which world; and the rates that follow from it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.data import columns
+from hazardzoo.data.transitions import named_transitions, transition_name
+from hazardzoo.errors import ExtrapolationWarning, HazardzooError, suggestion, warn
+from hazardzoo.families.multistate.structure import HistoryStructure
+from hazardzoo.ops.piecewise.layout import cell_ending
+from hazardzoo.terms.profiles import FrailtyRule, Profiles, Subjects, covariates, typical_row
+from hazardzoo.terms.time_scale import midpoints
+
+# Draws from a wide prior can overflow; a hazard this large acts at once in any unit of time.
+_LARGEST_LOG_RATE = 150.0
+
+
+def as_times(times: ArrayLike, earliest: float) -> Floats:
+    try:
+        values = np.atleast_1d(np.asarray(times, dtype=float))
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise HazardzooError("`times` must be one or more finite numbers.")
+    if values.min() < earliest:
+        raise HazardzooError(
+            f"The time {values.min():g} is before the start, {earliest:g}. Set `start_time`, or "
+            "ask for later times."
+        )
+    return values
+
+
+def equations_named(structure: HistoryStructure, key: str) -> list[int]:
+    """Return the positions of the model's transitions that a key names."""
+    states = structure.spells.states
+    named = named_transitions(key, states, structure.transitions)
+    for transition in named:
+        if transition not in structure.transitions:
+            name = transition_name(states, transition)
+            raise HazardzooError(
+                f"The model has no transition {name!r}. {suggestion(name, structure.names)}"
+            )
+    return [structure.transitions.index(transition) for transition in named]
+
+
+def multipliers(structure: HistoryStructure, factors: Mapping[str, float]) -> Floats:
+    result = np.ones(len(structure.transitions))
+    for key, factor in factors.items():
+        if not isinstance(factor, Real) or not 0 <= float(factor) < np.inf:
+            raise HazardzooError(f"The factor for {key!r} must be a number, 0 or more.")
+        result[equations_named(structure, key)] *= factor
+    return result
+
+
+def start_distribution(structure: HistoryStructure, start_state: Any) -> Floats:
+    """Read a state, or probabilities by state; by default, the commonest first state."""
+    spells = structure.spells
+    result = np.zeros(len(spells.states))
+    if start_state is None:
+        result[
+            np.bincount(spells.source[np.unique(spells.subject, return_index=True)[1]]).argmax()
+        ] = 1
+        return result
+    for state, share in (
+        start_state if isinstance(start_state, Mapping) else {start_state: 1}
+    ).items():
+        if columns.label(state) not in spells.states:
+            raise HazardzooError(f"There is no state {state!r}. {suggestion(state, spells.states)}")
+        result[spells.states.index(columns.label(state))] = share
+    if (result < 0).any() or not np.isclose(result.sum(), 1):
+        raise HazardzooError(
+            "The probabilities in `start_state` must be 0 or more, and add up to 1."
+        )
+    return result
+
+
+def subjects_of(structure: HistoryStructure, newdata: Any, changes: str | None) -> Subjects:
+    if newdata is None:
+        frame = typical_row(structure.spells.frame, covariates(structure.predictor))
+    else:
+        frame = columns.as_frame(newdata, "newdata")
+    return Subjects.of(frame, changes, structure.specification.arguments["id"])
+
+
+@dataclass(frozen=True)
+class Course:
+    """One subject's time from its start, cut wherever a rate can change.
+
+    Attributes
+    ----------
+    row
+        Each cell's row of covariates, counted within the subject.
+    cells
+        For each time scale that is laid along the course, each cell's place in its grid.
+    """
+
+    nodes: Floats
+    row: Ints
+    cells: dict[int, Ints]
+
+
+class Scenario:
+    """Rates for new subjects.
+
+    Parameters
+    ----------
+    simulated
+        Keep the time in state as a scale of its own, for simulation. Otherwise the subject is
+        taken never to have moved, so that every scale runs with time since the origin.
+    """
+
+    def __init__(
+        self,
+        structure: HistoryStructure,
+        subjects: Subjects,
+        world: Mapping[str, float],
+        frailty: FrailtyRule,
+        rng: np.random.Generator,
+        *,
+        simulated: bool,
+        unknown: str = "marginal",
+    ) -> None:
+        self.structure, self.subjects = structure, subjects
+        points = [midpoints(cuts) for cuts in structure.cuts]
+        self.profiles = Profiles(
+            structure.predictor,
+            subjects,
+            points,
+            frailty,
+            rng,
+            unknown=unknown,
+            equal_weights=simulated,
+        )
+        self.source, self.target = np.array(structure.transitions).T.copy()
+        self._factors = multipliers(structure, world)[:, None]
+        self._duration = next(
+            (i for i, c in enumerate(structure.clocks) if c.resets and simulated), None
+        )
+        self.durations = (
+            np.array([0, np.inf]) if self._duration is None else structure.cuts[self._duration]
+        )
+        self._shifts = [
+            clock.shift(subjects.frame, np.zeros(len(subjects.frame))) for clock in structure.clocks
+        ]
+        self._warned: set[int] = set()
+
+    def course(self, subject: int, start: float, entered: float, times: Floats) -> Course:
+        rows, last = self.subjects.rows[subject], times.max()
+        since = self.subjects.since[rows][1:]
+        shifts = {
+            scale: self._shifts[scale][rows] - entered * clock.resets
+            for scale, clock in enumerate(self.structure.clocks)
+            if scale != self._duration
+        }
+        cuts = [
+            (self.structure.cuts[scale] - np.unique(shift)[:, None]).ravel()
+            for scale, shift in shifts.items()
+        ]
+        inner = np.concatenate([since, *cuts])
+        nodes = np.unique(np.concatenate([[start], times, inner[(inner > start) & (inner < last)]]))
+        # A hazard at the start itself is that of the moment after.
+        nodes = (
+            nodes
+            if len(nodes) > 1
+            else np.append(nodes, start + 1e-9 * np.ptp(self.structure.cuts[0]))
+        )
+        middle = midpoints(nodes)
+        row = np.searchsorted(since, middle)
+        for scale, shift in shifts.items():
+            first, final = self.structure.scales[scale].span()
+            slack = 1e-9 * (final - first)
+            if start + shift[0] < first - slack or last + shift[row[-1]] > final + slack:
+                self.warn_beyond(scale)
+        return Course(
+            nodes,
+            row,
+            {
+                s: cell_ending(self.structure.cuts[s], middle + shift[row])
+                for s, shift in shifts.items()
+            },
+        )
+
+    def warn_beyond(self, scale: int | None = None) -> None:
+        """Warn, once, that a scale (by default the time in state) is read beyond the data."""
+        scale = self._duration if scale is None else scale
+        if scale is not None and scale not in self._warned:
+            self._warned.add(scale)
+            clock = self.structure.clocks[scale]
+            first, last = np.array(self.structure.scales[scale].span()) * clock.rate
+            warn(
+                f"The data cover {clock.label} from {first:g} to {last:g}. Beyond that, each "
+                "hazard is held at its value at the nearer end.",
+                ExtrapolationWarning,
+            )
+
+    def cost(self, subject: int) -> int:
+        cells = sum(len(cuts) for cuts in self.structure.cuts) * (
+            1 + len(self.subjects.rows[subject])
+        )
+        return len(self.profiles.weights) * len(self.source) * cells
+
+    def rates(
+        self, subject: int, course: Course, draws: Floats, first_draw: int
+    ) -> tuple[Floats, Floats]:
+        """Return rates as draws and nodes by transitions by cells, and factors by time in state."""
+        logs = self.profiles.evaluate(subject, draws, first_draw)
+        scales = [
+            np.exp(np.minimum(values, _LARGEST_LOG_RATE, out=values), out=values) for values in logs
+        ]
+        rates = np.empty((len(scales[0]), len(self.source), len(course.row)))
+        rates[:] = self._factors
+        for scale, cells in course.cells.items():
+            by_transition = scales[scale].transpose(0, 2, 1, 3).reshape(*rates.shape[:2], -1)
+            rates *= np.take(by_transition, course.row * scales[scale].shape[-1] + cells, axis=2)
+        return rates, np.ones((*scales[0].shape[:3], 1)) if self._duration is None else scales[
+            self._duration
+        ]
+
+    def averaged(self, values: Floats) -> Floats:
+        """Average over the frailty nodes, which vary fastest in the first dimension."""
+        weights = self.profiles.weights
+        if len(weights) == 1:
+            return values
+        return np.tensordot(weights, values.reshape(-1, len(weights), *values.shape[1:]), (0, 1))
+
+
+def covariate_note(frame: pd.DataFrame) -> str:
+    return ", ".join(f"{name}={frame[name].iloc[0]}" for name in frame)

@@ -1,0 +1,1 @@
+"""Fitting by NUTS, ADVI and the Laplace approximation; the Fit; its file."""

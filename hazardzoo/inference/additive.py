@@ -1,0 +1,298 @@
+"""Models whose predictor is a sum of terms: their PyMC variables, and their fast routes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.logprob.transforms import Transform
+
+from hazardzoo.arrays import Floats
+from hazardzoo.errors import DataError, HazardzooError, listing
+from hazardzoo.inference.laplace import Smoothing, laplace
+from hazardzoo.inference.latent import Latent, Likelihood
+from hazardzoo.inference.model import Model, Specification
+from hazardzoo.inference.target import Target, additive_target
+from hazardzoo.priors import PriorTable
+from hazardzoo.priors.table import NamedPrior, variable_name
+from hazardzoo.terms.information import Arrow
+from hazardzoo.terms.parameters import Block, Coefficient, Parameters
+from hazardzoo.terms.predictor import Predictor
+
+# A column is redundant if earlier ones explain all but this share of its information.
+_REDUNDANT = 1e-10
+
+
+@dataclass
+class Structure:
+    """What a family builds from the data once, and shares between choices of priors.
+
+    Attributes
+    ----------
+    curvature
+        The information about each coefficient, at the crude rate.
+    """
+
+    specification: Specification
+    predictor: Predictor
+    likelihood: Likelihood
+    notes: list[str]
+
+    def __post_init__(self) -> None:
+        parameters = self.predictor.parameters
+        information = self.likelihood.information(parameters.start())
+        self.curvature = np.append(information.dense.diagonal(), information.grouped.diagonal())
+        self.redundant: list[str] = self.specification.choices.decide(
+            "redundant", lambda: self._find_redundant(information)
+        )
+
+    def _find_redundant(self, information: Arrow) -> list[str]:
+        """Name the levels and trends that other terms already supply."""
+        kept: list[Coefficient] = []
+        redundant, unidentified = [], []
+        inverse_root = np.zeros((len(self.predictor.parameters.coefficients),) * 2)
+        # A baseline's own terms come first, then what the user wrote, then what was implied.
+        ranked = sorted(
+            self.predictor.parameters.coefficients,
+            key=lambda c: (not c.term.endswith("baseline"), c.optional),
+        )
+        for coefficient in ranked:
+            own, n = information.dense[coefficient.index, coefficient.index], len(kept)
+            projection = (
+                inverse_root[:n, :n] @ information.dense[[c.index for c in kept], coefficient.index]
+            )
+            left, weights = own - projection @ projection, projection @ inverse_root[:n, :n]
+            if left > _REDUNDANT * own and (
+                coefficient.optional or own * coefficient.unit**2 > 1e-20
+            ):
+                inverse_root[n, : n + 1] = np.append(-weights, 1) / np.sqrt(left)
+                kept.append(coefficient)
+            elif not coefficient.optional:
+                sizes = np.abs(weights) * np.sqrt(
+                    information.dense.diagonal()[[c.index for c in kept]]
+                )
+                others = [
+                    c.name
+                    for c, size in zip(kept, sizes, strict=True)
+                    if size > 1e-4 * np.sqrt(own) and not c.optional
+                ]
+                unidentified.append(
+                    f"{coefficient.name!r} is "
+                    f"{f'a combination of {listing(others)}' if others else 'constant'}"
+                )
+            elif own > 0:
+                redundant.append(coefficient.name)
+        if unidentified and len(self.predictor.equations) == 1:
+            raise DataError(
+                f"Among the rows at risk, {'; '.join(unidentified[:8])}. Remove it from the "
+                "formula."
+            )
+        if unidentified:
+            self.notes.append(
+                f"Among the rows at risk, {'; '.join(unidentified[:8])}. Only priors identify "
+                f"these {len(unidentified)} effect(s)."
+            )
+        return redundant
+
+    def default_priors(self) -> PriorTable:
+        entries = []
+        for member in self.predictor.parameters.members:
+            if isinstance(member, Block):
+                entries += [NamedPrior(h.name, h.domain, h.default, h.name) for h in member.hypers]
+            elif member.name not in self.redundant:
+                entries.append(NamedPrior(member.name, "real", member.default, member.name))
+        return PriorTable(entries)
+
+
+class _Scaled(Transform):
+    """Samples ``value / scale``, where the scale may depend on the distribution's parameters."""
+
+    name = "scaled"
+
+    def __init__(self, scale: Callable[..., Any], ndim_supp: int = 0) -> None:
+        self.scale, self.ndim_supp = scale, ndim_supp
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return value / self.scale(*inputs)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return value * self.scale(*inputs)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        log_scale = pt.log(self.scale(*inputs)) + pt.zeros_like(value)
+        return log_scale.sum(axis=-1) if self.ndim_supp else log_scale
+
+
+def _log_gamma(sd: Any, size: Any) -> Any:
+    # Gamma(k) is Gamma(k + 1) times U**(1/k); on the log scale, that cannot underflow.
+    boosted = pm.Gamma.dist(sd**-2 + 1, sd**-2, size=size)
+    return pt.log(boosted) - sd**2 * pm.Exponential.dist(1, size=size)
+
+
+def _log_gamma_density(value: Any, sd: Any) -> Any:
+    shape = sd**-2
+    return shape * (value - pt.exp(value) + pt.log(shape)) - pt.gammaln(shape)
+
+
+class AdditiveModel(Model):
+    """A model built from terms. A family adds the observed variable."""
+
+    predictor_label = "predictor"
+
+    def __init__(self, structure: Structure, priors: PriorTable) -> None:
+        self.structure = structure
+        super().__init__(structure.specification, priors, structure.notes)
+
+    @property
+    def _parameters(self) -> Parameters:
+        return self.structure.predictor.parameters
+
+    def _rebuild(self, priors: PriorTable) -> Self:
+        return type(self)(self.structure, priors)
+
+    def _observe(self, coefficients: Any) -> None:
+        raise NotImplementedError
+
+    def _define(self) -> None:
+        parts = {}
+        for member in self._parameters.members:
+            if isinstance(member, Block):
+                parts[member.first] = self._define_block(member).ravel()
+            elif member.name in self.prior_table:
+                transform = None if member.unit == 1 else _Scaled(lambda *_, unit=member.unit: unit)
+                parts[member.index] = self.prior_table[member.name].register(transform)[None]
+            else:
+                parts[member.index] = pt.zeros(1)
+        self._observe(pt.concatenate([parts[first] for first in sorted(parts)]))
+
+    def _define_block(self, block: Block) -> Any:
+        hyper = {h.name: self.prior_table[h.name].register() for h in block.hypers}
+        coords = {variable_name(dim): labels for dim, labels in block.coords.items()}
+        self.add_coords({dim: labels for dim, labels in coords.items() if dim not in self.coords})
+        sds = pt.stack([hyper[sd.name] for sd in block.sds])
+        sd = sds[0] if len(block.sds) == 1 else sds[block.sd_of.reshape(block.shape)]
+        curvature = self.structure.curvature[block.span].reshape(block.shape)
+
+        def scale(sd: Any) -> Any:
+            """Move from non-centred to centred as the data's curvature outgrows the prior's."""
+            return sd * pt.sqrt((1 + curvature) / (1 + curvature * sd**2))
+
+        name, dims = variable_name(block.name), list(coords)
+        if block.log_gamma:
+            return pm.CustomDist(
+                name,
+                sd,
+                dist=_log_gamma,
+                logp=_log_gamma_density,
+                dims=dims,
+                support_point=lambda rv, *_: pt.zeros_like(rv),
+                default_transform=_Scaled(lambda _size, sd, *_: scale(sd)),
+            )
+        if not block.partials:
+            return pm.Normal(
+                name, 0, sd, dims=dims, default_transform=_Scaled(lambda *inputs: scale(inputs[-1]))
+            )
+        rows = []
+        for partials in block.partials:
+            remaining, row = pt.ones(()), []
+            for partial in partials:
+                row.append(remaining * hyper[partial.name])
+                remaining = remaining * pt.sqrt(1 - hyper[partial.name] ** 2)
+            rows.append(
+                pt.stack([*row, remaining, *[pt.zeros(())] * (len(block.partials) - len(row) - 1)])
+            )
+        factor = pt.stack(rows)
+        for (j, k), label in block.correlation_names.items():
+            pm.Deterministic(variable_name(label), factor[j] @ factor[k])
+        transform = _Scaled(
+            lambda *inputs: scale(pt.sqrt(pt.diagonal(inputs[-1], axis1=-2, axis2=-1))), 1
+        )
+        return pm.MvNormal(
+            name,
+            pt.zeros(len(rows)),
+            chol=sd[..., None] * factor,
+            dims=dims,
+            default_transform=transform,
+        )
+
+    def latent(self) -> Latent:
+        return Latent(self._parameters, self.structure.likelihood, self.prior_table)
+
+    def target(self, progressbar: bool) -> Target:
+        if self.is_extended:
+            return super().target(progressbar)
+        return additive_target(self.latent(), self.to_dataset, progressbar)
+
+    def laplace(
+        self,
+        rng: np.random.Generator,
+        progressbar: bool,
+        *,
+        draws: int = 2000,
+        smoothing: Smoothing = "posterior",
+    ) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+        if self.is_extended:
+            raise HazardzooError(
+                "method='laplace' cannot include what was added to this model. Use 'nuts' or "
+                "'advi'."
+            )
+        result = laplace(self.latent(), smoothing, draws, rng, progressbar)
+        points = {
+            "posterior": result.bayesian[None],
+            "sandwich": result.sandwich[None],
+            "mode": result.mode[None, None],
+        }
+        return {group: self.to_dataset(values) for group, values in points.items()}, result.info
+
+    def to_dataset(self, points: Floats) -> xr.Dataset:
+        """Name the entries of points given as chains by draws by size."""
+        sample, hyper = ("chain", "draw"), points[..., self._parameters.size :]
+        coords: dict[str, Any] = {
+            dim: np.arange(n) for dim, n in zip(sample, points.shape, strict=False)
+        }
+        variables: dict[str, Any] = {}
+
+        def add(name: str, values: Floats) -> None:
+            entry = self.prior_table.get(name)
+            if entry is not None and not entry.prior.is_fixed:
+                variables[entry.stated_as] = (sample, values ** (1 / entry.power))
+                variables[name] = (sample, values)
+
+        for member in self._parameters.members:
+            if isinstance(member, Coefficient):
+                add(member.name, points[..., member.index])
+                continue
+            for parameter in member.hypers:
+                add(parameter.name, hyper[..., parameter.index])
+            factor = member.correlation_factor(hyper) if member.correlation_names else None
+            for (j, k), name in member.correlation_names.items():
+                assert factor is not None
+                variables[name] = (sample, (factor[..., j, :] * factor[..., k, :]).sum(axis=-1))
+            own = {variable_name(dim): list(labels) for dim, labels in member.coords.items()}
+            variables[member.name] = (
+                (*sample, *own),
+                points[..., member.span].reshape(*points.shape[:2], *member.shape),
+            )
+            coords |= own
+        return xr.Dataset({variable_name(name): value for name, value in variables.items()}, coords)
+
+    def to_points(self, draws: xr.Dataset) -> Floats:
+        """Undo `to_dataset`."""
+        size = self._parameters.size
+        points = np.zeros(
+            (draws.sizes["chain"], draws.sizes["draw"], size + len(self._parameters.hypers))
+        )
+        places = {c.name: c.index for c in self._parameters.coefficients}
+        places |= {h.name: size + h.index for h in self._parameters.hypers}
+        for name, entry in self.prior_table.items():
+            points[..., places[name]] = (
+                entry.fixed_value if entry.prior.is_fixed else draws[variable_name(name)]
+            )
+        for block in self._parameters.blocks:
+            points[..., block.span] = (
+                draws[variable_name(block.name)].to_numpy().reshape(*points.shape[:2], -1)
+            )
+        return points

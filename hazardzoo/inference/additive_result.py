@@ -1,0 +1,195 @@
+"""Reporting and plotting the terms of an additive model."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from hazardzoo import plotting
+from hazardzoo.arrays import Floats
+from hazardzoo.errors import ExtrapolationWarning, HazardzooError, suggestion, warn
+from hazardzoo.inference.result import Fit
+from hazardzoo.plotting import SAMPLE, text
+
+if TYPE_CHECKING:
+    from hazardzoo.inference.additive import AdditiveModel
+
+_CURVE_POINTS = 301
+_MOST_LABELLED, _MOST_CURVES = 25, 100
+_LINEAR = "linear effects"
+
+
+class AdditiveFit(Fit):
+    """A fit whose predictor is a sum of terms."""
+
+    model: "AdditiveModel"
+
+    @cached_property
+    def points(self) -> Floats:
+        """All coefficients and then all hyperparameters, as chains by draws by size."""
+        return self.model.to_points(self.idata["posterior"].to_dataset())
+
+    def effect(self, term: str, at: ArrayLike | None = None) -> xr.DataArray:
+        """Return draws of one term, on the scale of the predictor.
+
+        A baseline includes its level, and ``tv(x)`` or ``s(z, by=x)`` includes the main effect
+        of x, so that it is the whole coefficient of x. ``s(z)`` averages zero over the data.
+
+        Parameters
+        ----------
+        term : str
+            Its name, such as ``"baseline"``, ``"tv(ulcer)"`` or ``"frailty(id)"``.
+        at : array, optional
+            Where to evaluate a curve; by default, over the range of the data.
+
+        Returns
+        -------
+        DataArray
+
+        Examples
+        --------
+        >>> import hazardzoo as hz
+        >>> model = hz.survival(hz.datasets.melanoma(), "tv(ulcer)", time="time", event="died")
+        >>> fit = hz.fit(model, method="laplace", random_seed=1)
+        >>> fit.effect("tv(ulcer)", at=[365, 1825]).dims
+        ('chain', 'draw', 'time')
+        """
+        effects = self.model.structure.predictor.effects()
+        if term not in effects:
+            raise HazardzooError(
+                f"There is no smooth or group term {term!r}. {suggestion(term, effects)}"
+            )
+        effect = effects[term]
+        coords: dict[str, Any] = {dim: self.idata["posterior"][dim].to_numpy() for dim in SAMPLE}
+        values = self.points[..., effect.columns]
+        if effect.groups:
+            coords[effect.groups] = list(effect.labels)
+        if effect.basis is not None:
+            x = (
+                np.linspace(*effect.span, _CURVE_POINTS)
+                if at is None
+                else np.atleast_1d(np.asarray(at, dtype=float))
+            )
+            if x.min() < effect.span[0] or x.max() > effect.span[1]:
+                warn(
+                    f"{term} was estimated for {effect.axis} from {effect.span[0]:g} to "
+                    f"{effect.span[1]:g}; beyond that it is held at its value at the nearer end.",
+                    ExtrapolationWarning,
+                )
+            values = values @ effect.basis(x).T
+            coords[f"{effect.axis}_" if effect.axis in coords else effect.axis] = x
+        return xr.DataArray(
+            values.reshape([len(c) for c in coords.values()]), coords, list(coords), term
+        )
+
+    def plot(self, terms: str | Sequence[str] | None = None, prob: float = 0.95) -> Any:
+        """Plot every term with its pointwise band; Laplace fits add dashed sandwich bands.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The names of the terms to show; ``"linear effects"`` names the coefficients.
+        prob : float
+            The probability within each band.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import hazardzoo as hz
+        >>> model = hz.survival(hz.datasets.melanoma(), "tv(ulcer)", time="time", event="died")
+        >>> figure = hz.fit(model, method="laplace", random_seed=1).plot()
+        >>> [axis.get_title() for axis in figure.axes]
+        ['baseline', 'tv(ulcer)', 'linear effects']
+        """
+        predictor = self.model.structure.predictor
+        linear = [
+            c.name
+            for c in predictor.parameters.coefficients
+            if c.term == c.name and c.name in self.model.prior_table
+        ]
+        known = [*predictor.effects(), *([_LINEAR] if linear else [])]
+        names = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
+        for name in names:
+            if name not in known:
+                raise HazardzooError(
+                    f"There is no term {name!r} to plot. {suggestion(name, known)}"
+                )
+        height = max(3.1, 0.17 * len(linear)) if _LINEAR in names else 3.1
+        figure, axes = plotting.panels(len(names), size=(4.2, height))
+        for name, axis in zip(names, axes, strict=True):
+            if name == _LINEAR:
+                table = self.summary(prob).loc[linear]
+                _dots(axis, linear, table["mean"], table["lower"], table["upper"])
+            else:
+                self._plot_effect(name, axis, prob)
+            axis.set_title(text(name), fontsize="medium", wrap=True)
+        return figure
+
+    def _plot_effect(self, name: str, axis: Any, prob: float) -> None:
+        effect = self.model.structure.predictor.effects()[name]
+        if effect.basis is None:
+            draws = self.effect(name)
+            mean, (lower, upper) = draws.mean(SAMPLE).to_numpy(), plotting.interval(draws, prob)
+            order = np.argsort(-mean)
+            _dots(
+                axis,
+                [effect.labels[i] for i in order],
+                mean[order],
+                lower[order],
+                upper[order],
+                _MOST_LABELLED,
+            )
+            return
+        axis.set_xlabel(text(effect.axis))
+        axis.set_ylabel(self.model.predictor_label if name.endswith("baseline") else "effect")
+        if not name.endswith("baseline"):
+            axis.axhline(0, color="0.7", linewidth=0.8)
+        if effect.many:
+            x = np.linspace(*effect.span, _CURVE_POINTS)
+            shown = effect.columns[:: -(-len(effect.columns) // _MOST_CURVES)]
+            means = self.points.mean(axis=(0, 1))[shown] @ effect.basis(x).T
+            axis.plot(x, means.T, color="0.5", linewidth=0.5, alpha=0.6)
+            for curve in (means.mean(axis=1).argmin(), means.mean(axis=1).argmax()):
+                draws = xr.DataArray(
+                    self.points[..., shown[curve]] @ effect.basis(x).T, dims=[*SAMPLE, "x"]
+                )
+                plotting.band(axis, x, draws, prob)
+            return
+        draws = self.effect(name)
+        robust = self.sandwich().effect(name) if self.method == "laplace" else None
+        x = draws[draws.dims[-1]].to_numpy()
+        for level in effect.labels if effect.groups else [None]:
+            which = {} if level is None else {effect.groups: level}
+            colour = plotting.band(axis, x, draws.sel(which), prob, label=text(level))
+            if robust is not None:
+                axis.plot(
+                    x,
+                    plotting.interval(robust.sel(which), prob).T,
+                    "--",
+                    color=colour,
+                    linewidth=0.7,
+                )
+        if effect.groups and len(effect.labels) <= 10:
+            axis.legend(frameon=False, fontsize="small")
+
+
+def _dots(
+    axis: Any, labels: Sequence[object], mean: Any, lower: Any, upper: Any, most: float = np.inf
+) -> None:
+    rows, few = -np.arange(len(labels)), len(labels) <= most
+    axis.hlines(rows, lower, upper, linewidth=1.5 if few else 0.6, alpha=1 if few else 0.5)
+    axis.plot(mean, rows, "o", markersize=4 if few else 1.5)
+    axis.axvline(0, color="0.7", linewidth=0.8)
+    axis.set_ylim(rows[-1] - 0.7, 0.7)
+    axis.set_yticks(
+        rows if few else [], [text(label) for label in labels] if few else [], fontsize="small"
+    )
+    axis.set_xlabel("effect")
+    if not few:
+        axis.set_ylabel(f"{len(labels):,} groups, sorted")

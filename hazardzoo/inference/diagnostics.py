@@ -1,0 +1,170 @@
+"""Whether to trust a fit, in plain words."""
+
+import textwrap
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from hazardzoo.arrays import Floats
+from hazardzoo.errors import listing
+
+MOST_R_HAT, LEAST_ESS, MOST_PARETO_K = 1.01, 400, 0.7
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics:
+    """The verdict on a fit. Print it to read it.
+
+    Attributes
+    ----------
+    problems
+        What is wrong, each with its remedy.
+    passed
+        The checks that passed.
+    notes
+        What else the reader should know, such as rules applied to the data.
+    figures
+        The numbers behind the words.
+    """
+
+    problems: list[str] = field(default_factory=list)
+    passed: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    figures: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def ok(self) -> bool:
+        """Whether every check passed."""
+        return not self.problems
+
+    def check(self, passes: bool, good: str, bad: str) -> None:
+        (self.passed if passes else self.problems).append(good if passes else bad)
+
+    def __repr__(self) -> str:
+        verdict = (
+            "The fit passed every check." if self.ok else "Do not trust this fit as it stands."
+        )
+        groups = {"PROBLEM": self.problems, "ok": self.passed, "note": self.notes}
+        lines = [
+            textwrap.fill(text, 100, initial_indent=f"  {tag:8}", subsequent_indent=" " * 10)
+            for tag, texts in groups.items()
+            for text in texts
+        ]
+        return "\n".join([verdict, *lines])
+
+
+def mixing(draws: Floats, *, tail: bool = False) -> dict[str, Floats]:
+    """Return R-hat and the ESS of draws given as parameters by chains by draws."""
+    result = {
+        name: np.full(len(draws), np.nan) for name in ("r_hat", "ess_bulk", "ess_tail")[: 2 + tail]
+    }
+    moving = np.ptp(draws, axis=(1, 2)) > 0
+    if moving.any() and draws.shape[2] >= 8:
+        chains = draws[moving]
+        # One chain is compared with itself, half against half.
+        halves = (
+            chains
+            if chains.shape[1] > 1
+            else chains[:, 0, : chains.shape[2] // 2 * 2].reshape(len(chains), 2, -1)
+        )
+        result["r_hat"][moving] = array_stats.rhat(halves)
+        result["ess_bulk"][moving] = array_stats.ess(chains)
+        if tail:
+            result["ess_tail"][moving] = array_stats.ess(chains, method="tail", prob=(0.05, 0.95))
+    return result
+
+
+def _flattened(posterior: xr.Dataset) -> Iterator[tuple[str, Floats]]:
+    for name, values in posterior.items():
+        yield str(name), np.moveaxis(values.to_numpy().reshape(*values.shape[:2], -1), 2, 0)
+
+
+def check_nuts(report: Diagnostics, idata: xr.DataTree, info: Mapping[str, Any]) -> None:
+    statistics, posterior = idata["sample_stats"], idata["posterior"].to_dataset()
+    divergences, total = int(statistics["diverging"].sum()), statistics["diverging"].size
+    mixed = {name: mixing(values) for name, values in _flattened(posterior)}
+    known = {name: m for name, m in mixed.items() if np.isfinite(m["r_hat"]).any()}
+    r_hat = {name: float(np.nanmax(m["r_hat"])) for name, m in known.items()}
+    ess = {name: float(np.nanmin(m["ess_bulk"])) for name, m in known.items()}
+    report.figures.update(
+        divergences=divergences,
+        r_hat=max(r_hat.values(), default=np.nan),
+        ess_bulk=min(ess.values(), default=np.nan),
+    )
+    report.check(
+        not divergences,
+        f"No divergences in {total:,} draws.",
+        f"{divergences} of {total:,} draws diverged, so part of the posterior may be missed. "
+        "Raise target_accept, or give the sds tighter priors.",
+    )
+    if not known:
+        report.problems.append("There are too few distinct draws to judge convergence. Take more.")
+        return
+    worst, least = max(r_hat, key=r_hat.__getitem__), min(ess, key=ess.__getitem__)
+    report.check(
+        r_hat[worst] < MOST_R_HAT,
+        f"The chains agree: the largest R-hat is {r_hat[worst]:.3f}.",
+        f"The chains have not converged: R-hat is {r_hat[worst]:.3f} for {worst!r}, and should be "
+        f"below {MOST_R_HAT}. Raise tune and draws.",
+    )
+    report.check(
+        ess[least] > LEAST_ESS,
+        f"There are enough draws: the smallest bulk ESS is {ess[least]:,.0f}.",
+        f"There are too few effective draws: bulk ESS is {ess[least]:,.0f} for {least!r}, and "
+        f"should be above {LEAST_ESS}. Raise draws.",
+    )
+    if "reached_max_treedepth" in statistics and (
+        cut := int(statistics["reached_max_treedepth"].sum())
+    ):
+        report.notes.append(
+            f"{cut} trajectories were cut short, which wastes time. Raise max_treedepth."
+        )
+    for run in info.get("earlier_runs", []):
+        report.notes.append(
+            f"An earlier run, with {run}, was replaced by one with smaller steps or more draws."
+        )
+
+
+def check_advi(report: Diagnostics, info: Mapping[str, Any]) -> None:
+    k = info["pareto_k"]
+    report.figures.update({name: info[name] for name in ("converged", "steps", "pareto_k")})
+    report.check(
+        info["converged"],
+        f"ADVI converged in {info['steps']:,} steps.",
+        f"ADVI had not converged after {info['steps']:,} steps. Raise max_steps, or use NUTS.",
+    )
+    report.check(
+        k <= MOST_PARETO_K,
+        f"The approximation is {'close to' if k < 0.5 else 'a usable match for'} the posterior "
+        f"(Pareto k {k:.2f}).",
+        f"The approximation misses part of the joint posterior (Pareto k {k:.2f}, above "
+        f"{MOST_PARETO_K}). Means are often still close, but intervals may be too narrow, for sds "
+        "above all. Confirm with NUTS.",
+    )
+    report.notes.append(
+        "ADVI's intervals for the sd of a frailty with few events in each group tend to be too "
+        "narrow."
+    )
+
+
+def check_laplace(report: Diagnostics, info: Mapping[str, Any]) -> None:
+    edf = sum(info["edf"].values())
+    report.figures.update(converged=info["converged"], edf=edf, aic=info["aic"])
+    report.check(
+        info["converged"],
+        f"The mode and the variances converged: {edf:.1f} effective degrees of freedom, AIC "
+        f"{info['aic']:.1f}.",
+        "The search for the mode or the variances did not converge. Use proper priors, or NUTS.",
+    )
+    if info["undetermined"]:
+        report.problems.append(
+            f"The data do not determine {listing(info['undetermined'])} (a group with no events, "
+            "perhaps), and the prior is flat. Give it a proper prior."
+        )
+    report.notes.append(
+        "Intervals take the variances as known, so they are a little narrower than NUTS would give."
+    )

@@ -1,0 +1,158 @@
+"""`hz.fit`: one call for every model and method."""
+
+from functools import cache
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from threadpoolctl import ThreadpoolController
+
+from hazardzoo.errors import ConvergenceWarning, HazardzooError, listing, require_choice, warn
+from hazardzoo.inference.advi import advi
+from hazardzoo.inference.diagnostics import LEAST_ESS, MOST_R_HAT
+from hazardzoo.inference.model import Model
+from hazardzoo.inference.nuts import nuts
+from hazardzoo.inference.result import Fit
+from hazardzoo.inference.storage import plain
+
+_ADVI_OPTIONS = ("draws", "tolerance", "max_steps")
+_OPTIONS = {
+    "nuts": ("draws", "tune", "chains", "cores", "target_accept", "max_treedepth"),
+    "advi": _ADVI_OPTIONS,
+    "fullrank_advi": _ADVI_OPTIONS,
+    "laplace": ("draws", "smoothing"),
+}
+_MOST_RERUNS = 2
+_LEAST = {"draws": 2, "tune": 1, "chains": 1, "cores": 1, "max_treedepth": 1, "max_steps": 1}
+
+
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+def fit(
+    model: Model,
+    method: str = "nuts",
+    *,
+    random_seed: int | np.random.Generator | None = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> Any:
+    """Fit a model, and warn if the result should not be trusted.
+
+    Parameters
+    ----------
+    model : Model
+        From one of the factories. NUTS and ADVI include any variables that you have added.
+    method : {"nuts", "advi", "fullrank_advi", "laplace"}
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same draws, whatever the number of cores.
+    progressbar : bool
+    **options
+        For NUTS: ``draws`` (1,000, or 2,000 for 100 to 2,500 parameters) and ``tune=400`` in each
+        of ``chains=4``; ``cores``; ``max_treedepth=10``; ``target_accept=0.9``. Unless you set
+        them, divergences bring a new run at ``target_accept=0.99``, and a poor R-hat or ESS one
+        with twice the draws. There are at most two such runs, and the diagnostics list them.
+
+        For ADVI: ``draws=2000``, ``tolerance=0.02`` (in posterior sds) and ``max_steps=20000``.
+
+        For Laplace: ``draws=2000``, and ``smoothing`` to say how the variances are chosen:
+        ``"posterior"`` (marginal likelihood and priors), ``"reml"`` (marginal likelihood
+        alone), ``"aic"``, or a dict of target degrees of freedom by term.
+
+    Returns
+    -------
+    Fit
+        Of the family's own class, with its predictions and checks.
+
+    Examples
+    --------
+    >>> import hazardzoo as hz
+    >>> model = hz.survival(hz.datasets.melanoma(), "sex + ulcer", time="time", event="died")
+    >>> fit = hz.fit(model, random_seed=1, progressbar=False)
+    >>> fit.diagnostics().ok
+    True
+    >>> smoother = hz.fit(model, "laplace", smoothing={"baseline": 4}, random_seed=1)
+    >>> print(smoother.edf["baseline"].round(2))
+    4.0
+    """
+    if not isinstance(model, Model):
+        raise HazardzooError(
+            "hz.fit takes a model from a factory such as hz.survival, not a "
+            f"{type(model).__name__}."
+        )
+    require_choice("method", method, _OPTIONS)
+    options = {name: value for name, value in options.items() if value is not None}
+    _check_options(method, options)
+    rng = np.random.default_rng(random_seed)
+    # The matrices are small: more BLAS threads cost time, and make results vary by machine.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        if method == "laplace":
+            result = _result(model, method, *model.laplace(rng, progressbar, **options))
+        elif method == "nuts":
+            result = _fit_nuts(model, rng, progressbar, options)
+        else:
+            target = model.target(progressbar)
+            positions, info = advi(
+                target, rng, progressbar, full_rank=method == "fullrank_advi", **options
+            )
+            result = _result(model, method, {"posterior": target.to_dataset(positions)}, info)
+    if problems := result.diagnostics().problems:
+        warn(" ".join(problems), ConvergenceWarning)
+    return result
+
+
+def _result(model: Model, method: str, groups: dict[str, xr.Dataset], info: dict[str, Any]) -> Fit:
+    coords, dims = pm.backends.arviz.coords_and_dims_for_inferencedata(model)
+    observed = pm.backends.arviz.dict_to_dataset(
+        pm.backends.arviz.find_observations(model), coords=coords, dims=dims, sample_dims=[]
+    )
+    idata = xr.DataTree.from_dict(groups | {"observed_data": observed.drop_attrs()})
+    return model.result_class(model, idata, method, plain(info))
+
+
+def _fit_nuts(
+    model: Model, rng: np.random.Generator, progressbar: bool, options: dict[str, Any]
+) -> Fit:
+    """Sample; and if a check fails that a setting left to us can mend, sample again."""
+    target = model.target(progressbar)
+    # Among hundreds of parameters, chance alone lifts some R-hat of a shorter run over the limit.
+    settings: dict[str, Any] = {
+        "draws": 2000 if 100 < len(target.centre) <= 2500 else 1000,
+        "target_accept": 0.9,
+    } | options
+    earlier: list[str] = []
+    while True:
+        groups, info = nuts(target, rng, progressbar, **settings)
+        result = _result(model, "nuts", groups, info | {"earlier_runs": earlier})
+        figures, changes = result.diagnostics().figures, {}
+        if figures["divergences"] and settings["target_accept"] < 0.99:
+            changes["target_accept"] = 0.99
+        if figures["r_hat"] >= MOST_R_HAT or figures["ess_bulk"] <= LEAST_ESS:
+            changes["draws"] = 2 * settings["draws"]
+        changes = {name: value for name, value in changes.items() if name not in options}
+        if not changes or len(earlier) == _MOST_RERUNS:
+            return result
+        earlier.append(
+            f"{figures['divergences']} divergence(s), R-hat {figures['r_hat']:.3f} and ESS "
+            f"{figures['ess_bulk']:,.0f}"
+        )
+        settings |= changes
+
+
+def _check_options(method: str, options: dict[str, Any]) -> None:
+    for name, value in options.items():
+        if name not in _OPTIONS[method]:
+            raise HazardzooError(
+                f"method={method!r} has no option {name!r}. Its options are "
+                f"{listing(_OPTIONS[method])}."
+            )
+        if name in _LEAST and not (isinstance(value, Integral) and int(value) >= _LEAST[name]):
+            raise HazardzooError(f"`{name}` must be a whole number, at least {_LEAST[name]}.")
+        if name in ("target_accept", "tolerance") and not (
+            isinstance(value, Real) and 0 < float(value) < 1
+        ):
+            raise HazardzooError(f"`{name}` must be between 0 and 1.")

@@ -1,0 +1,114 @@
+"""Empirical Bayes: the posterior mode for chosen variances, and Gaussian draws around it."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from hazardzoo.arrays import Floats
+from hazardzoo.errors import HazardzooError, require_choice, suggestion
+from hazardzoo.inference.latent import Latent, Mode
+from hazardzoo.inference.marginal import Marginal, degrees_of_freedom
+from hazardzoo.progress import progress
+
+type Smoothing = str | Mapping[str, float]
+
+
+class LaplaceDraws(NamedTuple):
+    """Points (coefficients, then hyperparameters), and the facts to report with them."""
+
+    mode: Floats
+    bayesian: Floats
+    sandwich: Floats
+    info: dict[str, Any]
+
+
+def laplace(
+    latent: Latent, smoothing: Smoothing, draws: int, rng: np.random.Generator, progressbar: bool
+) -> LaplaceDraws:
+    if not isinstance(smoothing, Mapping):
+        require_choice("smoothing", smoothing, ["posterior", "reml", "aic"])
+    targets = _targets(latent, smoothing) if isinstance(smoothing, Mapping) else {}
+    with progress("Laplace fit", show=progressbar) as bar:
+        marginal = Marginal(latent, smoothing not in ("reml", "aic"), bar)
+        every = np.arange(len(marginal.free))
+        if targets:
+            converged = marginal.match_degrees(targets)
+        else:
+            converged = (
+                marginal.minimise_aic() if smoothing == "aic" else marginal.maximise(every, 1e-3)
+            )
+        mode, free = marginal.mode, np.tile(marginal.free, (draws, 1))
+        if smoothing != "aic":
+            scores = ndtri((np.arange(draws) + 0.5) / draws)
+            for j in np.setdiff1d(every, [j for j, _ in targets.values()]).tolist():
+                free[:, j] = rng.permutation(np.interp(scores, *marginal.profile(j, 3.0)))
+
+    hyper, coefficients = latent.hyper(free), latent.coefficients(mode.state)
+    degrees = degrees_of_freedom(latent, mode)
+    log_likelihood = latent.likelihood.value_and_gradient(coefficients)[0]
+    info = {
+        "smoothing": "degrees of freedom" if targets else smoothing,
+        "converged": converged and mode.converged,
+        "edf": degrees,
+        "log_likelihood": log_likelihood,
+        "aic": -2 * log_likelihood + 2 * sum(degrees.values()),
+        "undetermined": _undetermined(latent, mode),
+    }
+    bayesian, sandwich = (
+        np.hstack([latent.coefficients(s), hyper]) for s in _draw_states(latent, mode, draws, rng)
+    )
+    return LaplaceDraws(np.append(coefficients, mode.hyper), bayesian, sandwich, info)
+
+
+def _targets(latent: Latent, wanted: Mapping[str, float]) -> dict[str, tuple[int, float]]:
+    tunable = {
+        b.term: latent.hypers.index(b.sds[0])
+        for b in latent.blocks
+        if len(b.sds) == 1 and b.sds[0] in latent.hypers
+    }
+    for term in wanted:
+        if term not in tunable:
+            raise HazardzooError(
+                f"{term!r} is not a term with one free sd to tune. {suggestion(term, tunable)}"
+            )
+    return {term: (tunable[term], float(degrees)) for term, degrees in wanted.items()}
+
+
+def _undetermined(latent: Latent, mode: Mode) -> list[str]:
+    """Name the coefficients that have run off towards infinity, as flat priors can let them."""
+    sds = np.sqrt(mode.factor.covariance.diagonal()[latent.scalar_span])
+    return [
+        c.name
+        for c, prior, sd in zip(latent.scalars, latent.scalar_priors.priors, sds, strict=True)
+        if prior.family == "flat" and sd > 1e3 * c.unit
+    ]
+
+
+def _balanced_normals(draws: int, size: int, rng: np.random.Generator) -> Floats:
+    """Draw pairs of opposite sign; with enough of them, give them exactly unit covariance."""
+    half = rng.standard_normal((draws // 2, size))
+    if len(half) > 2 * size > 0:
+        half = np.linalg.solve(np.linalg.cholesky(2 * half.T @ half / (draws - 1)), half.T).T
+    return np.vstack([half, -half, np.zeros((draws % 2, size))])
+
+
+def _draw_states(latent: Latent, mode: Mode, draws: int, rng: np.random.Generator) -> list[Floats]:
+    """Draw with covariance ``H^-1``, and with its dense part from ``H^-1 F H^-1``."""
+    factor, covariance = mode.factor, mode.factor.covariance
+    diagonal, grouped = latent.penalty_matrix(mode.state, mode.hyper, latent.blocks)
+    diagonal = diagonal + latent.named_curvature(mode.state, mode.information)
+    penalty = np.diag(diagonal) + factor.regression.T @ (grouped @ factor.regression)
+    root = np.linalg.cholesky(covariance)
+    shares, axes = np.linalg.eigh(np.eye(len(root)) - root.T @ penalty @ root)
+    sandwich_root = root @ (axes * np.sqrt(np.maximum(shares, 0))) @ axes.T
+
+    noise = _balanced_normals(draws, latent.n_dense, rng)
+    within = factor.groups.correlate(
+        _balanced_normals(draws, len(mode.state) - latent.n_dense, rng).T
+    ).T
+    shifts = (noise @ matrix.T for matrix in (root, sandwich_root))
+    return [
+        mode.state + np.hstack([dense, within - dense @ factor.regression.T]) for dense in shifts
+    ]

@@ -1,0 +1,231 @@
+"""Choosing hyperparameters: by marginal likelihood, by AIC, or by degrees of freedom."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.errors import HazardzooError
+from hazardzoo.inference.arrow import ArrowFactor
+from hazardzoo.inference.latent import Latent, Mode
+from hazardzoo.terms.information import Arrow
+
+# How far a log sd may move from its start; further down, a term is gone for all purposes.
+_REACH, _REACH_BOUNDED = 14.0, 7.0
+_STEP = 1e-4
+
+
+class Marginal:
+    """The marginal likelihood of the free hyperparameters, on their unconstrained scale.
+
+    Attributes
+    ----------
+    free, mode
+        The last hyperparameters visited and their mode, from which the next search starts.
+    """
+
+    def __init__(self, latent: Latent, with_priors: bool, bar: Any) -> None:
+        self.latent, self._with_priors, self._bar = latent, with_priors, bar
+        state, self.free = latent.start()
+        two_sided = np.array(
+            [np.isfinite(prior.upper) for prior in latent.hyper_priors.priors], dtype=bool
+        )
+        reach = np.where(two_sided, _REACH_BOUNDED, _REACH / np.abs(latent.powers))
+        self.lowest, self.highest = self.free - reach, self.free + reach
+        try:
+            self.mode = latent.mode(latent.hyper(self.free), state)
+        except np.linalg.LinAlgError:
+            flat = [
+                c.name
+                for c, p in zip(latent.scalars, latent.scalar_priors.priors, strict=True)
+                if p.family == "flat"
+            ]
+            raise HazardzooError(
+                "The posterior has no mode: the data do not determine some coefficient, and its "
+                "prior does not either. Give a proper prior to "
+                f"{', '.join(map(repr, flat)) or 'each'}."
+            ) from None
+
+    def visit(self, free: Floats, tolerance: float = 1e-9) -> Mode:
+        if not np.array_equal(free, self.free):
+            self.mode = self.latent.mode(
+                self.latent.hyper(free), self.mode.state, self.mode.information, tolerance
+            )
+            self.free = free.copy()
+            self._bar.update()
+        return self.mode
+
+    def _log_prior(self, free: Floats) -> float:
+        return (
+            float(self.latent.hyper_priors.evaluate(free).log_prior.sum())
+            if self._with_priors
+            else 0.0
+        )
+
+    def value(self, free: Floats, tolerance: float = 1e-9) -> float:
+        mode = self.visit(free, tolerance)
+        volume = self.latent.log_volume(mode.factor, mode.information, mode.state, mode.hyper)
+        return mode.log_joint + volume + self._log_prior(free)
+
+    def gradient(self, free: Floats, which: Ints) -> Floats:
+        """Differentiate numerically, moving the mode by its first-order change alone."""
+        latent, mode = self.latent, self.visit(free)
+        penalty, pull = latent.penalty(mode.state, mode.hyper)
+        volume = latent.log_volume(mode.factor, mode.information, mode.state, mode.hyper)
+        slopes = []
+        for j in which:
+            moved = free + _STEP * (np.arange(len(free)) == j)
+            hyper = latent.hyper(moved)
+            new_penalty, new_pull = latent.penalty(mode.state, hyper)
+            shift = mode.factor.solve(new_pull - pull)
+            shifted = (latent.information(mode.state + shift), mode.state + shift, hyper)
+            change = new_penalty - penalty + 0.5 * shift @ (new_pull - pull)
+            change += latent.log_volume(latent.factorise(*shifted), *shifted) - volume
+            slopes.append((change + self._log_prior(moved) - self._log_prior(free)) / _STEP)
+        return np.array(slopes)
+
+    def _minimise(
+        self, loss: Callable[[Floats], tuple[float, Floats]], which: Ints, tolerance: float
+    ) -> bool:
+        """Minimise over some hyperparameters, in steps that Newton's method can follow."""
+        if not len(which):
+            return True
+
+        def restricted(values: Floats) -> tuple[float, Floats]:
+            free = self.free.copy()
+            free[which] = values
+            return loss(free)
+
+        for _ in range(30):
+            start = self.free[which]
+            low, high = (
+                np.maximum(start - 3, self.lowest[which]),
+                np.minimum(start + 3, self.highest[which]),
+            )
+            result = optimize.minimize(
+                restricted,
+                start,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=optimize.Bounds(low, high),
+                options={"gtol": tolerance, "ftol": 0, "maxcor": 30, "maxls": 8, "maxiter": 200},
+            )
+            free = self.free.copy()
+            free[which] = result.x
+            self.visit(free)
+            held = ((result.x <= self.lowest[which]) & (result.jac > 0)) | (
+                (result.x >= self.highest[which]) & (result.jac < 0)
+            )
+            steepest = np.abs(result.jac[~held]).max(initial=0)
+            if steepest <= tolerance or not ((result.x <= low) | (result.x >= high))[~held].any():
+                break
+        # The numerical derivative's own error grows with the number of coefficients.
+        return bool(steepest < max(10 * tolerance, 0.05, _STEP * len(self.mode.state)))
+
+    def maximise(self, which: Ints, tolerance: float) -> bool:
+        return self._minimise(
+            lambda free: (-self.value(free), -self.gradient(free, which)), which, tolerance
+        )
+
+    def minimise_aic(self) -> bool:
+        def loss(free: Floats) -> tuple[float, Floats]:
+            steps = 1e-3 * np.eye(len(free))
+            slopes = [
+                self.aic(self.visit(free + s)) - self.aic(self.visit(free - s)) for s in steps
+            ]
+            return self.aic(self.visit(free)), np.array(slopes) / 2e-3
+
+        return self._minimise(loss, np.arange(len(self.free)), 1e-3)
+
+    def aic(self, mode: Mode) -> float:
+        log_likelihood = self.latent.likelihood.value_and_gradient(
+            self.latent.coefficients(mode.state)
+        )[0]
+        return -2 * log_likelihood + 2 * sum(degrees_of_freedom(self.latent, mode).values())
+
+    def match_degrees(self, targets: dict[str, tuple[int, float]]) -> bool:
+        """Tune one sd for each term's target, and the others by marginal likelihood, in turn."""
+        others = np.setdiff1d(np.arange(len(self.free)), [j for j, _ in targets.values()])
+
+        def excess(value: float, term: str) -> float:
+            free = self.free.copy()
+            free[targets[term][0]] = value
+            degrees = degrees_of_freedom(self.latent, self.visit(free))[term]
+            return float(
+                np.sign(self.latent.powers[targets[term][0]]) * (degrees - targets[term][1])
+            )
+
+        for _ in range(50):
+            for term, (j, wanted) in targets.items():
+                near = self.free[j]
+                direction = -1 if excess(near, term) > 0 else 1
+                while excess(near + direction, term) * direction < 0:
+                    near += direction
+                    if not self.lowest[j] < near < self.highest[j]:
+                        reached = degrees_of_freedom(self.latent, self.mode)[term]
+                        raise HazardzooError(
+                            f"{term!r} cannot have {wanted:g} degrees of freedom; the nearest is "
+                            f"{reached:.2f}. Change the target, or the term's kind or knots."
+                        )
+                excess(optimize.brentq(excess, near, near + direction, (term,), xtol=1e-5), term)
+            converged = self.maximise(others, 1e-3)
+            if all(abs(excess(self.free[j], term)) < 1e-3 for term, (j, _) in targets.items()):
+                return converged
+        return False
+
+    def profile(self, j: int, depth: float) -> tuple[Floats, Floats]:
+        """Follow one hyperparameter from the maximum until the signed root deviance is ±`depth`.
+
+        Returns the signed roots, increasing, and the hyperparameter at each.
+        """
+        peak, mode = self.free.copy(), self.mode
+        top, found = self.value(peak), {0.0: 0.0}
+        for side in (-1, 1):
+            self.free, self.mode = peak, mode
+            room = peak[j] - self.lowest[j] if side < 0 else self.highest[j] - peak[j]
+            distance, root, step = 0.0, 0.0, 0.4
+            for _ in range(12):
+                further = min(distance + step, room)
+                if root >= depth or further <= distance:
+                    break
+                moved = peak + side * further * (np.arange(len(peak)) == j)
+                try:
+                    new_root = np.sqrt(2 * max(top - self.value(moved, 1e-3), 0))
+                except np.linalg.LinAlgError:
+                    new_root = np.inf
+                if new_root > root + 2.5:
+                    step /= min(new_root - root, 4)
+                    continue
+                step *= min(1.2 / max(new_root - root, 1e-9), 2.5)
+                distance, root = further, max(new_root, root + 1e-9)
+                found[side * root] = side * distance
+        self.free, self.mode = peak, mode
+        roots = np.array(sorted(found))
+        return roots, peak[j] + np.array([found[root] for root in roots])
+
+
+def degrees_of_freedom(latent: Latent, mode: Mode) -> dict[str, float]:
+    """Return each term's effective degrees of freedom: its part of ``trace(H^-1 F)``."""
+    state, information, factor = mode.state, mode.information, mode.factor
+    diagonal, grouped = latent.penalty_matrix(state, mode.hyper, latent.blocks)
+    dense = information.dense + np.diag(diagonal)
+    own = 1 - factor.covariance.diagonal() * (diagonal + latent.named_curvature(state, information))
+    degrees = dict.fromkeys((member.term for member in latent.parameters.members), 0.0)
+    for coefficient, share in zip(latent.scalars, own[latent.scalar_span], strict=True):
+        degrees[coefficient.term] += share
+    for block in latent.blocks:
+        if not block.grouped:
+            degrees[block.term] += own[latent.span(block)].sum()
+            continue
+        # trace(H^-1 Q) is the slope of log|H + cQ| in c, which needs no inverse.
+        nudge = _STEP * latent.penalty_matrix(state, mode.hyper, [block])[1]
+        above, below = (
+            ArrowFactor(
+                Arrow(dense, information.border, information.grouped + grouped + sign * nudge)
+            ).log_determinant
+            for sign in (1, -1)
+        )
+        degrees[block.term] += block.sd_of.size - (above - below) / (2 * _STEP)
+    return {term: float(value) for term, value in degrees.items() if value}

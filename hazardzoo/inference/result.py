@@ -1,0 +1,200 @@
+"""The result of fitting a model, by any method."""
+
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hazardzoo.errors import HazardzooError
+from hazardzoo.inference import diagnostics, storage
+from hazardzoo.inference.diagnostics import Diagnostics
+from hazardzoo.priors.table import variable_name
+
+if TYPE_CHECKING:
+    from hazardzoo.inference.model import Model
+
+
+def tails(prob: float) -> list[float]:
+    """Return the quantile levels of a central interval."""
+    if not 0 < prob < 1:
+        raise HazardzooError(f"`prob` must be between 0 and 1, such as 0.95, not {prob!r}.")
+    return [(1 - prob) / 2, (1 + prob) / 2]
+
+
+class Fit:
+    """Posterior draws, with the model that they came from.
+
+    Attributes
+    ----------
+    model
+        The PyMC model.
+    idata
+        The draws, as an `xarray.DataTree` that ArviZ takes.
+    method
+        "nuts", "advi", "fullrank_advi" or "laplace".
+    info
+        The method's settings and report.
+    """
+
+    def __init__(
+        self, model: "Model", idata: xr.DataTree, method: str, info: dict[str, Any]
+    ) -> None:
+        self.model, self.idata, self.method, self.info = model, idata, method, info
+
+    def __repr__(self) -> str:
+        sizes = self.idata["posterior"].sizes
+        return (
+            f"<{type(self).__name__} of hz.{self.model.specification.factory} by {self.method}: "
+            f"{sizes['chain']} x {sizes['draw']} draws>"
+        )
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate the scalar parameters, in the units of the data.
+
+        Parameters
+        ----------
+        prob : float
+            The probability between `lower` and `upper`, with equal tails.
+
+        Returns
+        -------
+        DataFrame
+            ``mean, sd, lower, upper``. NUTS adds ``r_hat, ess_bulk, ess_tail``; Laplace adds
+            ``mode`` and ``sandwich_sd``.
+
+        Examples
+        --------
+        >>> import hazardzoo as hz
+        >>> model = hz.survival(hz.datasets.melanoma(), "ulcer", time="time", event="died")
+        >>> fit = hz.fit(model, method="laplace", random_seed=1)
+        >>> fit.summary().loc["ulcer", ["mean", "sd"]].round(1).tolist()
+        [1.5, 0.3]
+        """
+        names, draws = self._scalars("posterior")
+        pooled = draws.reshape(len(names), -1)
+        lower, upper = np.quantile(pooled, tails(prob), axis=1)
+        table = {
+            "mean": pooled.mean(axis=1),
+            "sd": pooled.std(axis=1, ddof=1),
+            "lower": lower,
+            "upper": upper,
+        }
+        if self.method == "nuts":
+            table |= diagnostics.mixing(draws, tail=True)
+        if self.method == "laplace":
+            table["mode"] = self._scalars("mode")[1][:, 0, 0]
+            sandwich = self._scalars("sandwich")[1].std(axis=(1, 2), ddof=1)
+            priors = self.model.prior_table
+            table["sandwich_sd"] = np.where(
+                [n in priors and priors[n].domain == "real" for n in names], sandwich, np.nan
+            )
+        return pd.DataFrame(table, index=names)
+
+    def _scalars(self, group: str) -> tuple[list[str], Any]:
+        draws, priors = self.idata[group].to_dataset(), self.model.prior_table
+        shape = (draws.sizes["chain"], draws.sizes["draw"])
+        found = {
+            name: np.full(shape, entry.fixed_value)
+            if entry.prior.is_fixed
+            else draws[variable_name(name)].to_numpy()
+            for name, entry in priors.items()
+        }
+        named = {variable_name(form) for entry in priors.values() for form in entry.spellings}
+        found |= {str(n): v.to_numpy() for n, v in draws.items() if v.ndim == 2 and n not in named}
+        return list(found), np.array(list(found.values()), dtype=float)
+
+    def diagnostics(self) -> Diagnostics:
+        """Say in plain words whether the fit can be trusted.
+
+        Returns
+        -------
+        Diagnostics
+            Print it, or read its ``ok``, ``problems`` and ``figures``.
+
+        Examples
+        --------
+        >>> import hazardzoo as hz
+        >>> model = hz.survival(hz.datasets.melanoma(), "ulcer", time="time", event="died")
+        >>> hz.fit(model, method="laplace", random_seed=1).diagnostics().ok
+        True
+        """
+        return self._diagnostics
+
+    @cached_property
+    def _diagnostics(self) -> Diagnostics:
+        report = Diagnostics()
+        if self.method == "nuts":
+            diagnostics.check_nuts(report, self.idata, self.info)
+        elif self.method == "laplace":
+            diagnostics.check_laplace(report, self.info)
+        elif self.method in ("advi", "fullrank_advi"):
+            diagnostics.check_advi(report, self.info)
+        else:
+            report.problems.append(
+                f"These are {self.method} draws, whose fit to the posterior has not been checked."
+            )
+        report.notes.extend(self.model.notes)
+        return report
+
+    def _laplace_only(self, what: str) -> None:
+        if self.method != "laplace":
+            raise HazardzooError(
+                f"{what} needs a fit by method='laplace'; this one is by {self.method!r}."
+            )
+
+    @property
+    def edf(self) -> pd.Series:
+        """Each term's effective degrees of freedom, for a Laplace fit."""
+        self._laplace_only("`edf`")
+        return pd.Series(self.info["edf"], name="edf")
+
+    @property
+    def aic(self) -> float:
+        """Minus twice the log likelihood at the mode, plus twice the total `edf`."""
+        self._laplace_only("`aic`")
+        return float(self.info["aic"])
+
+    def sandwich(self) -> Self:
+        """Return this Laplace fit with draws from the sandwich covariance ``H^-1 F H^-1``.
+
+        Every summary, plot and prediction of the result then has sandwich bands. They give the
+        estimate's sampling variance and leave out smoothing bias, so they are the narrower.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> import hazardzoo as hz
+        >>> model = hz.survival(hz.datasets.melanoma(), "ulcer", time="time", event="died")
+        >>> fit = hz.fit(model, method="laplace", random_seed=1)
+        >>> bool(fit.sandwich().summary().loc["ulcer", "sd"] < fit.summary().loc["ulcer", "sd"])
+        True
+        """
+        self._laplace_only("`sandwich`")
+        idata = self.idata.copy()
+        idata["posterior"] = idata["sandwich"].to_dataset()
+        return type(self)(self.model, idata, self.method, self.info | {"bands": "sandwich"})
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the draws, specification and data to one NetCDF file, atomically.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Examples
+        --------
+        >>> import hazardzoo as hz, tempfile
+        >>> model = hz.survival(hz.datasets.melanoma(), "ulcer", time="time", event="died")
+        >>> fit = hz.fit(model, method="laplace", random_seed=1)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/fit.nc")
+        ...     hz.load(f"{folder}/fit.nc").summary().equals(fit.summary())
+        True
+        """
+        storage.write(self, path)

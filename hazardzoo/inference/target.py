@@ -1,0 +1,226 @@
+"""A log density and its gradient as a C function, which NUTS and ADVI both call."""
+
+import ctypes
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from numba import types
+from numba.extending import intrinsic
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph import rewrite_graph
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.link.numba.cache import compile_numba_function_src
+
+from hazardzoo.arrays import Floats
+from hazardzoo.errors import HazardzooError
+from hazardzoo.inference.latent import Latent
+from hazardzoo.inference.precondition import plan_transport
+from hazardzoo.ops import transport
+from hazardzoo.ops.kernel import source_digest
+from hazardzoo.priors import Prior
+from hazardzoo.progress import progress
+
+_DOUBLES = types.CPointer(types.double)
+# nutpie's signature: size, position, gradient, log density, and a pointer that it passes on.
+_SIGNATURE = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
+_BRIDGE = """
+def log_density(size, position, gradient_out, value_out, user_data):
+    table = carray(user_data, {entries}, np.uint64)
+    try:
+        value, gradient = graph(carray(position, size), {arguments})
+    except Exception:
+        return 1
+    value_out[0], finite = value.item(), True
+    for i in range(size):
+        gradient_out[i] = gradient[i]
+        finite &= np.isfinite(gradient[i])
+    return 0 if finite and np.isfinite(value_out[0]) else 3
+"""
+
+
+@intrinsic
+def _pointer(_context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
+
+    return types.voidptr(address), generate
+
+
+def compile_log_density(
+    position: Any, log_density: Any, data: Sequence[Any], key: str | None = None
+) -> Any:
+    """Compile a graph of vectors, with its gradient. A `key` caches the result on disk."""
+    log_density = rewrite_graph(log_density, include=["canonicalize", "stabilize"])
+    outputs = [log_density, pt.grad(log_density, position)]
+    function = pm.pytensorf.compile(
+        [position, *data], outputs, mode="NUMBA", on_unused_input="ignore"
+    )
+    arguments = "".join(
+        f"carray(pointer(table[{2 * i}]), table[{2 * i + 1}], np.{v.dtype}), "
+        for i, v in enumerate(data)
+    )
+    if key is not None:
+        graph_text = pytensor.dprint(function, file="str", print_type=True)
+        versions = f"{source_digest()} {pytensor.__version__} {pm.__version__}"
+        key = sha256(
+            f"{key} {graph_text} {versions} {Path(__file__).read_text()}".encode()
+        ).hexdigest()
+    bridge = compile_numba_function_src(
+        _BRIDGE.format(entries=2 * len(data), arguments=arguments),
+        "log_density",
+        {
+            "__name__": __name__,
+            "np": np,
+            "carray": numba.carray,
+            "pointer": _pointer,
+            "graph": function.vm.jit_fn,
+        },
+        cache_key=key,
+    )
+    return numba.cfunc(_SIGNATURE, cache=key is not None)(bridge)
+
+
+@dataclass
+class Target:
+    """A compiled log density bound to its data.
+
+    Attributes
+    ----------
+    centre
+        Where to start; the posterior is within a few units of it.
+    to_dataset
+        Turns positions, as chains by draws by size, into the model's variables.
+    """
+
+    function: Any
+    data: Sequence[Any]
+    centre: Floats
+    to_dataset: Callable[[Floats], xr.Dataset]
+
+    @cached_property
+    def table(self) -> Any:
+        """The address and length of each array of `data`."""
+        return np.array([(array.ctypes.data, array.size) for array in self.data], dtype=np.uint64)
+
+    def evaluate(self, positions: Floats) -> tuple[Floats, Floats]:
+        """Return the log density and gradient of each row; minus infinity where they fail."""
+        positions = np.ascontiguousarray(positions)
+        values, gradients = np.empty(len(positions)), np.zeros(positions.shape)
+        call = _C_FUNCTION(self.function.address)
+        table, stride = self.table.ctypes.data, positions.shape[1] * 8
+        x, gradient, value = (array.ctypes.data for array in (positions, gradients, values))
+        for i in range(len(positions)):
+            if call(
+                positions.shape[1], x + i * stride, gradient + i * stride, value + i * 8, table
+            ):
+                values[i], gradients[i] = -np.inf, 0.0
+        return values, gradients
+
+
+_C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
+
+
+def additive_target(
+    latent: Latent, to_dataset: Callable[[Floats], xr.Dataset], progressbar: bool
+) -> Target:
+    """Put the likelihood's Ops behind a transport fitted to this posterior."""
+    plan = plan_transport(latent, progressbar)
+    packed = plan.pack()
+    data = [*packed, *latent.likelihood.data]
+    by_pymc = [
+        (latent.scalars[i].index, 1.0, p.stored()) for i, p in latent.scalar_priors.by_pymc.items()
+    ]
+    by_pymc += [
+        (int(plan.hyper_place[i]), latent.powers[i], p.stored())
+        for i, p in latent.hyper_priors.by_pymc.items()
+    ]
+    function = _additive_function(
+        latent.likelihood.graph, tuple(a.dtype.name for a in data), json.dumps(by_pymc), progressbar
+    )
+
+    def expand(positions: Floats) -> xr.Dataset:
+        return to_dataset(
+            np.array([[transport.forward(x, *packed)[0] for x in chain] for chain in positions])
+        )
+
+    return Target(function, data, np.zeros(len(plan.hyper_place) + len(plan.place)), expand)
+
+
+_COMPILED: dict[Any, Any] = {}
+
+
+def _additive_function(
+    likelihood: Callable[..., Any], dtypes: tuple[str, ...], by_pymc: str, progressbar: bool
+) -> Any:
+    if (likelihood, by_pymc) not in _COMPILED:
+        with progress("Compiling (slow only the first time)", 1, show=progressbar, delay=0) as bar:
+            position, data = pt.dvector("position"), [pt.vector(dtype=dtype) for dtype in dtypes]
+            point, log_prior, _ = transport.Transport()(position, *data[:2])
+            log_density = log_prior[0] + likelihood(point, *data[2:])
+            for place, power, stored in json.loads(by_pymc):
+                log_density += pm.logp(
+                    Prior.from_stored(stored).dist(), point[place] ** (1 / power)
+                )
+            _COMPILED[likelihood, by_pymc] = compile_log_density(
+                position, log_density, data, by_pymc
+            )
+            bar.update()
+    return _COMPILED[likelihood, by_pymc]
+
+
+def graph_target(model: pm.Model, progressbar: bool) -> Target:
+    """Compile a model's own PyMC graph, whatever has been added to it."""
+    if model.discrete_value_vars:
+        raise HazardzooError(
+            "hz.fit needs continuous variables. Use pm.sample for a model with discrete ones."
+        )
+    start = model.initial_point(random_seed=0)
+    values = [start[variable.name] for variable in model.value_vars]
+    ends = np.cumsum([0, *(value.size for value in values)]).tolist()
+    position = pt.dvector("position")
+    replacements = {
+        variable: position[first:last].reshape(value.shape)
+        for variable, value, first, last in zip(
+            model.value_vars, values, ends, ends[1:], strict=False
+        )
+    }
+    log_density = clone_replace(model.logp(), replacements)
+    shared = [
+        v for v in ancestors([log_density]) if isinstance(v, SharedVariable) and hasattr(v, "dtype")
+    ]
+    inputs = [pt.vector(dtype=variable.dtype) for variable in shared]
+    arrays = [variable.get_value() for variable in shared]
+    unshared = {
+        v: flat.reshape(a.shape) if a.ndim != 1 else flat
+        for v, flat, a in zip(shared, inputs, arrays, strict=True)
+    }
+    with progress("Compiling", 1, show=progressbar, delay=0) as bar:
+        function = compile_log_density(position, clone_replace(log_density, unshared), inputs)
+        reported = model.unobserved_RVs
+        outputs = clone_replace(model.replace_rvs_by_values(reported), replacements)
+        report = pm.pytensorf.compile([position], outputs, on_unused_input="ignore")
+        bar.update()
+
+    def expand(positions: Floats) -> xr.Dataset:
+        draws = zip(*(report(x) for x in positions.reshape(-1, positions.shape[-1])), strict=True)
+        arrays = {
+            v.name: np.reshape(d, (*positions.shape[:2], *np.shape(d[0])))
+            for v, d in zip(reported, draws, strict=True)
+        }
+        coords, dims = pm.backends.arviz.coords_and_dims_for_inferencedata(model)
+        return pm.backends.arviz.dict_to_dataset(arrays, coords=coords, dims=dims)
+
+    centre = np.concatenate([value.ravel() for value in values])
+    return Target(function, [np.ravel(array) for array in arrays], centre, expand)

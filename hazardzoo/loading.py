@@ -1,0 +1,44 @@
+"""`hz.load`: the one place that knows every family, so that it can rebuild any model."""
+
+from os import PathLike
+from typing import Any
+
+from hazardzoo.errors import FileFormatError
+from hazardzoo.families.multistate import factory as multistate
+from hazardzoo.inference import storage
+
+_FACTORIES = {
+    "survival": (multistate.survival_structure, multistate.EventHistoryModel),
+    "multistate": (multistate.multistate_structure, multistate.EventHistoryModel),
+}
+
+
+def load(path: str | PathLike[str]) -> Any:
+    """Open a fit written by `Fit.save`. No code from the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Fit
+        With its model rebuilt, so that it predicts, plots and refits like the original.
+
+    Examples
+    --------
+    >>> import hazardzoo as hz
+    >>> fit = hz.load("fit.nc")  # doctest: +SKIP
+    >>> refit = hz.fit(fit.model.with_priors("inverse_gamma"))  # doctest: +SKIP
+    """
+    saved = storage.read(path)
+    if saved.factory not in _FACTORIES:
+        raise FileFormatError(
+            f"{path} holds a {saved.factory!r} model, which this release lacks: upgrade hazardzoo."
+        )
+    build, model_class = _FACTORIES[saved.factory]
+    structure = build(saved.data, saved.arguments, saved.choices)
+    structure.notes = saved.notes
+    return model_class.result_class(
+        model_class(structure, saved.priors), saved.idata, saved.method, saved.info
+    )

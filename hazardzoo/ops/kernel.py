@@ -1,0 +1,148 @@
+"""How a Numba kernel becomes a PyTensor Op.
+
+Every kernel takes its data as one `Packed` pair of arrays. A compiled graph therefore depends
+on neither the data nor the formula, and is compiled once for all models of a family.
+"""
+
+from collections.abc import Callable
+from functools import cache, cached_property
+from hashlib import sha256
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+import numba
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from numba import types
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.cache import compile_numba_function_src
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+from hazardzoo.arrays import Floats, Ints
+
+REALS = types.Array(types.float64, 1, "C", readonly=True)
+# Unsigned indices spare Numba's test for negative ones, which stops loops from vectorising.
+INTS = types.Array(types.uint32, 1, "C", readonly=True)
+
+# Reordering sums is allowed; assuming that no NaN or infinity occurs is not.
+SAFE_FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
+
+helper = numba.njit(fastmath=SAFE_FASTMATH, error_model="numpy", nogil=True, cache=True)
+
+
+class Kernel:
+    """A Numba function with one signature, compiled (or loaded from disk) on first use."""
+
+    def __init__(self, function: Callable[..., Any], signature: tuple[Any, ...]) -> None:
+        self.function = function
+        self.signature = signature
+
+    @cached_property
+    def compiled(self) -> Any:
+        dispatcher = helper(self.function)
+        dispatcher.compile(self.signature)
+        dispatcher.disable_compile()
+        return dispatcher
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.compiled(
+            *(np.ascontiguousarray(a) if isinstance(a, np.ndarray) else a for a in arguments)
+        )
+
+
+def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Kernel]:
+    """Declare a kernel. One signature keeps read-only inputs from compiling it again."""
+    return lambda function: Kernel(function, signature)
+
+
+class Packed(NamedTuple):
+    """Any number of integer and real arrays, in one array of each type."""
+
+    ints: Ints
+    reals: Floats
+
+    @classmethod
+    def of(cls, *fields: Any) -> "Packed":
+        """Pack arrays; a kernel reads the i-th with `int_field` or `real_field`."""
+        header: list[int] = []
+        parts: tuple[list[Any], list[Any]] = ([], [np.empty(0)])
+        ends = [2 * len(fields), 0]
+        for field in fields:
+            flat = np.ravel(field)
+            side = int(flat.dtype.kind == "f")
+            header += [ends[side], ends[side] + flat.size]
+            ends[side] += flat.size
+            parts[side].append(flat)
+        ints = np.concatenate([header, *parts[0]], dtype=np.uint32, casting="unsafe")
+        return cls(ints, np.concatenate(parts[1]))
+
+    def shared(self) -> tuple[Any, Any]:
+        """Wrap both arrays for a graph; as constants they would defeat the compile cache."""
+        return pytensor.shared(self.ints, borrow=True), pytensor.shared(self.reals, borrow=True)
+
+
+@helper
+def int_field(ints: Ints, field: int) -> Ints:
+    return ints[ints[2 * field] : ints[2 * field + 1]]
+
+
+@helper
+def real_field(ints: Ints, reals: Floats, field: int) -> Floats:
+    return reals[ints[2 * field] : ints[2 * field + 1]]
+
+
+class KernelOp(Op):
+    """An Op whose inputs and outputs are the vectors of `kernel`."""
+
+    __props__ = ()
+    kernel: ClassVar[Kernel]
+    n_outputs: ClassVar[int] = 1
+
+    def make_node(self, *inputs: Any) -> Any:
+        tensors = [
+            pt.as_tensor_variable(value).astype(str(expected.dtype))
+            for value, expected in zip(inputs, self.kernel.signature, strict=True)
+        ]
+        if any(tensor.ndim != 1 for tensor in tensors):
+            raise TypeError(f"Every input of {self} must be a vector.")
+        return Apply(self, tensors, [pt.dvector() for _ in range(self.n_outputs)])
+
+    def perform(self, node: Any, inputs: list[Any], outputs: list[list[Any]]) -> None:
+        results = self.kernel(*inputs)
+        for cell, result in zip(outputs, results if self.n_outputs > 1 else [results], strict=True):
+            cell[0] = result
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[position == 0] * self.n_outputs for position in range(len(node.inputs))]
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        given = [None if isinstance(c.type, DisconnectedType) else c for c in cotangents]
+        first = self.pull_first(inputs, outputs, given)
+        return [first, *(DisconnectedType()() for _ in inputs[1:])]
+
+    def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
+        """Return the cotangent of the first input; the others are data."""
+        raise NotImplementedError(f"{self} has no gradient; second derivatives are not provided.")
+
+
+@cache
+def source_digest() -> str:
+    """Hash every kernel's source, so that an upgrade never loads stale compiled graphs."""
+    files = sorted(Path(__file__).parent.rglob("*.py"))
+    return sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+@register_funcify_and_cache_key(KernelOp)
+def _numba_version(op: KernelOp, node: Any, **_: Any) -> tuple[Any, str]:
+    names = [f"a{position}" for position in range(len(node.inputs))]
+    passed = ", ".join(f"np.ascontiguousarray({name})" for name in names)
+    name = type(op).__name__
+    function = compile_numba_function_src(
+        f"def {name}({', '.join(names)}):\n    return compiled({passed})",
+        name,
+        {"np": np, "compiled": op.kernel.compiled},
+    )
+    return numba_njit(function), sha256(f"{type(op)} {source_digest()}".encode()).hexdigest()

@@ -1,0 +1,1 @@
+"""The piecewise-exponential likelihood: its data layout, kernels and Ops."""

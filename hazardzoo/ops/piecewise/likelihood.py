@@ -1,0 +1,256 @@
+"""Kernels of the piecewise-exponential log likelihood and its gradient."""
+
+import numpy as np
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.ops.kernel import INTS, REALS, helper, int_field, kernel, real_field
+from hazardzoo.ops.piecewise import layout as at
+from hazardzoo.ops.vector_math import exp_in_place
+
+
+@helper
+def row_hazards(predictor: Floats, ints: Ints) -> Floats:
+    """Exponentiate the rows' own effects, in the kernel's order."""
+    order, n_rows = int_field(ints, at.ORDER), int_field(ints, at.SIZES)[at.N_ROWS]
+    hazard = np.empty(n_rows)
+    if order.size:
+        for r in range(n_rows):
+            hazard[r] = predictor[order[r]]
+    else:
+        for r in range(n_rows):
+            hazard[r] = predictor[r]
+    exp_in_place(hazard, 0, n_rows)
+    return hazard
+
+
+@helper
+def pattern_hazard(
+    predictor: Floats,
+    curves: Ints,
+    weights: Floats,
+    slots: tuple[int, int],
+    cells: tuple[int, int],
+    hazard: Floats,
+) -> None:
+    """Fill `hazard`, over a range of cells, with the exponential of a pattern's curves."""
+    first, last = np.uint64(cells[0]), np.uint64(cells[1])
+    for k in range(first, last):
+        hazard[k] = 0.0
+    for slot in range(slots[0], slots[1]):
+        start, weight = np.uint64(curves[slot]), weights[slot]
+        for k in range(first, last):
+            hazard[k] += weight * predictor[start + k]
+    # Whole vector lanes: the few spare cells cost less than a scalar remainder loop.
+    exp_in_place(
+        hazard, first, first + (last - first + np.uint64(7)) // np.uint64(8) * np.uint64(8)
+    )
+
+
+@helper
+def hazard_buffer(cuts: Floats) -> Floats:
+    """Allocate the cells of a grid, with room for `pattern_hazard` to overrun."""
+    return np.zeros(cuts.size + 8)
+
+
+@helper
+def _subtract_from_curves(
+    gradient: Floats,
+    curves: Ints,
+    weights: Floats,
+    slots: tuple[int, int],
+    cells: tuple[int, int],
+    expected: Floats,
+) -> None:
+    for slot in range(slots[0], slots[1]):
+        start, weight = np.uint64(curves[slot]), weights[slot]
+        for k in range(np.uint64(cells[0]), np.uint64(cells[1])):
+            gradient[start + k] -= weight * expected[k]
+
+
+@helper
+def next_piece(
+    cuts: Floats,
+    second_cuts: Floats,
+    shift: float,
+    stop: float,
+    k: int,
+    m: int,
+    last: tuple[int, int],
+) -> tuple[float, int, int]:
+    """Step along a row to the next cut of either scale: its time, and the cells after it."""
+    main_end = cuts[k + 1] if k < last[0] else np.inf
+    second_end = second_cuts[m + 1] - shift if m < last[1] else np.inf
+    if main_end == second_end == np.inf:
+        return stop, -1, -1
+    if main_end <= second_end:
+        return main_end, k + 1, m
+    return second_end, k, m + 1
+
+
+@helper
+def _one_scale(
+    predictor: Floats, rate: Floats, gradient: Floats, ints: Ints, reals: Floats
+) -> None:
+    cuts = real_field(ints, reals, at.CUTS)
+    pattern_runs, spans = int_field(ints, at.PATTERN_RUNS), int_field(ints, at.PATTERN_CELLS)
+    curves, weights = (
+        int_field(ints, at.PATTERN_CURVES),
+        real_field(ints, reals, at.PATTERN_WEIGHTS),
+    )
+    run_rows, run_cells = int_field(ints, at.RUN_ROWS), int_field(ints, at.RUN_CELLS)
+    begin, end = real_field(ints, reals, at.START_OFFSET), real_field(ints, reals, at.STOP_OFFSET)
+    n_slots = np.int64(int_field(ints, at.SIZES)[at.N_MAIN_SLOTS])
+    widths = cuts[1:] - cuts[:-1]
+    hazard, cumulative = hazard_buffer(cuts), np.empty(cuts.size)
+    leaving, expected = np.empty(cuts.size), np.empty(cuts.size)
+
+    for p in range(pattern_runs.size - 1):
+        first, last = np.uint64(spans[4 * p]), np.uint64(spans[4 * p + 1])
+        slots, cells = (p * n_slots, (p + 1) * n_slots), (np.int64(first), np.int64(last))
+        pattern_hazard(predictor, curves, weights, slots, cells, hazard)
+        if run_rows[pattern_runs[p + 1]] == run_rows[pattern_runs[p]] + 1:
+            # A row alone in its pattern, as under a continuous time-varying effect.
+            r = run_rows[pattern_runs[p]]
+            own, total = rate[r], 0.0
+            for k in range(first, last):
+                expected[k] = own * hazard[k] * widths[k]
+            expected[cells[1] - 1] = own * hazard[cells[1] - 1] * end[r]
+            expected[first] -= own * hazard[first] * begin[r]
+            for k in range(first, last):
+                total += expected[k]
+            rate[r] = total
+        else:
+            total = 0.0
+            for k in range(first, last):
+                cumulative[k] = total
+                total += hazard[k] * widths[k]
+                leaving[k] = expected[k] = 0.0
+            for run in range(pattern_runs[p], pattern_runs[p + 1]):
+                k0, k1 = run_cells[2 * run], run_cells[2 * run + 1]
+                whole, h0, h1 = cumulative[k1] - cumulative[k0], hazard[k0], hazard[k1]
+                mass = before_start = before_stop = 0.0
+                for r in range(np.uint64(run_rows[run]), np.uint64(run_rows[run + 1])):
+                    own = rate[r]
+                    mass += own
+                    before_start += own * begin[r]
+                    before_stop += own * end[r]
+                    rate[r] = own * (whole + h1 * end[r] - h0 * begin[r])
+                leaving[k1] += mass
+                leaving[k0] -= mass
+                expected[k1] += before_stop
+                expected[k0] -= before_start
+            at_risk = 0.0
+            for k in range(cells[1] - 1, cells[0] - 1, -1):
+                expected[k] = hazard[k] * (expected[k] + at_risk * widths[k])
+                at_risk += leaving[k]
+        _subtract_from_curves(gradient, curves, weights, slots, cells, expected)
+
+
+@helper
+def _two_scales(
+    predictor: Floats, rate: Floats, gradient: Floats, ints: Ints, reals: Floats
+) -> None:
+    cuts, second_cuts = real_field(ints, reals, at.CUTS), real_field(ints, reals, at.SECOND_CUTS)
+    pattern_runs, spans = int_field(ints, at.PATTERN_RUNS), int_field(ints, at.PATTERN_CELLS)
+    curves, weights = (
+        int_field(ints, at.PATTERN_CURVES),
+        real_field(ints, reals, at.PATTERN_WEIGHTS),
+    )
+    run_rows, run_cells = int_field(ints, at.RUN_ROWS), int_field(ints, at.RUN_CELLS)
+    begin, end = real_field(ints, reals, at.START_OFFSET), real_field(ints, reals, at.STOP_OFFSET)
+    shifts, second_cells = real_field(ints, reals, at.SHIFT), int_field(ints, at.SECOND_CELLS)
+    sizes = int_field(ints, at.SIZES)
+    n_main, n_second = np.int64(sizes[at.N_MAIN_SLOTS]), np.int64(sizes[at.N_SECOND_SLOTS])
+    hazard, second_hazard = hazard_buffer(cuts), hazard_buffer(second_cuts)
+    expected, second_expected = np.empty(cuts.size), np.empty(second_cuts.size)
+
+    for p in range(pattern_runs.size - 1):
+        slot = p * (n_main + n_second)
+        slots, second_slots = (slot, slot + n_main), (slot + n_main, slot + n_main + n_second)
+        cells = (np.int64(spans[4 * p]), np.int64(spans[4 * p + 1]))
+        others = (np.int64(spans[4 * p + 2]), np.int64(spans[4 * p + 3]))
+        pattern_hazard(predictor, curves, weights, slots, cells, hazard)
+        pattern_hazard(predictor, curves, weights, second_slots, others, second_hazard)
+        expected[cells[0] : cells[1]] = 0.0
+        second_expected[others[0] : others[1]] = 0.0
+        for run in range(pattern_runs[p], pattern_runs[p + 1]):
+            k0, k1 = np.int64(run_cells[2 * run]), np.int64(run_cells[2 * run + 1])
+            for r in range(run_rows[run], run_rows[run + 1]):
+                k, m = k0, np.int64(second_cells[2 * r])
+                last = (k1, np.int64(second_cells[2 * r + 1]))
+                time, stop, total = cuts[k0] + begin[r], cuts[k1] + end[r], 0.0
+                while k >= 0:
+                    until, next_k, next_m = next_piece(
+                        cuts, second_cuts, shifts[r], stop, k, m, last
+                    )
+                    piece = rate[r] * hazard[k] * second_hazard[m] * (until - time)
+                    expected[k] += piece
+                    second_expected[m] += piece
+                    total += piece
+                    time, k, m = until, next_k, next_m
+                rate[r] = total
+        _subtract_from_curves(gradient, curves, weights, slots, cells, expected)
+        _subtract_from_curves(gradient, curves, weights, second_slots, others, second_expected)
+
+
+@helper
+def _integrate(
+    predictor: Floats, rate: Floats, gradient: Floats, ints: Ints, reals: Floats
+) -> None:
+    """Turn each row's `rate` into its integrated hazard; update the curves' `gradient`."""
+    if predictor.size != real_field(ints, reals, at.EVENT_TOTALS).size:
+        raise ValueError("The predictor's length does not match the rows and curves.")
+    if int_field(ints, at.SIZES)[at.N_SECOND_SLOTS]:
+        _two_scales(predictor, rate, gradient, ints, reals)
+    else:
+        _one_scale(predictor, rate, gradient, ints, reals)
+
+
+@kernel(REALS, REALS, INTS, REALS)
+def value_and_gradient(
+    predictor: Floats, unit_weights: Floats, ints: Ints, reals: Floats
+) -> tuple[Floats, Floats]:
+    """Return the log likelihood and its gradient; empty `unit_weights` stand for ones."""
+    rate = row_hazards(predictor, ints)
+    if unit_weights.size:
+        units, event_units = int_field(ints, at.UNIT), int_field(ints, at.EVENT_UNIT)
+        entries, weights = int_field(ints, at.EVENT_ENTRY), real_field(ints, reals, at.EVENT_WEIGHT)
+        gradient = np.zeros(predictor.size)
+        for e in range(entries.size):
+            gradient[entries[e]] += weights[e] * unit_weights[event_units[e]]
+        for r in range(rate.size):
+            rate[r] *= unit_weights[units[r]]
+    else:
+        gradient = real_field(ints, reals, at.EVENT_TOTALS).copy()
+    value = 0.0
+    for i in range(min(predictor.size, gradient.size)):
+        value += gradient[i] * predictor[i]
+    _integrate(predictor, rate, gradient, ints, reals)
+    order = int_field(ints, at.ORDER)
+    for r in range(rate.size):
+        value -= rate[r]
+    if order.size:
+        for r in range(rate.size):
+            gradient[order[r]] -= rate[r]
+    else:
+        for r in range(rate.size):
+            gradient[r] -= rate[r]
+    # An overflowing hazard leaves infinity minus infinity in the cumulative sums.
+    if value != value and np.isfinite(predictor).all():
+        value = -np.inf
+    return np.full(1, value), gradient
+
+
+@kernel(REALS, INTS, REALS)
+def pointwise(predictor: Floats, ints: Ints, reals: Floats) -> Floats:
+    """Return each unit's log likelihood."""
+    rate = row_hazards(predictor, ints)
+    _integrate(predictor, rate, np.zeros(predictor.size), ints, reals)
+    result = np.zeros(int_field(ints, at.SIZES)[at.N_UNITS])
+    units, event_units = int_field(ints, at.UNIT), int_field(ints, at.EVENT_UNIT)
+    entries, weights = int_field(ints, at.EVENT_ENTRY), real_field(ints, reals, at.EVENT_WEIGHT)
+    for r in range(rate.size):
+        result[units[r]] -= rate[r]
+    for e in range(entries.size):
+        result[event_units[e]] += weights[e] * predictor[entries[e]]
+    return result

@@ -1,0 +1,316 @@
+"""A change of variables under which an additive model's posterior is nearly standard normal.
+
+Coefficients are built one after another. Each has a prior ``N(mean, scale**2)``, whose scale
+is a hyperparameter, and a Gaussian stand-in for the likelihood given the earlier ones:
+``exp(pull * u - information * u**2 / 2)``. The sampler's coordinate is the coefficient's
+standard score under their product, at the *current* scale. That is the non-centred form where
+the data are weak and the centred form where they are strong, direction by direction. The map is
+triangular and its Jacobian is included, so the stand-in affects speed only, never the answer.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import sparse
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.ops.densities import log_gamma_constant, scalar_prior
+from hazardzoo.ops.kernel import (
+    INTS,
+    REALS,
+    KernelOp,
+    Packed,
+    helper,
+    int_field,
+    kernel,
+    real_field,
+)
+
+# What kind of prior a coefficient has.
+SCALAR, GAUSSIAN, LOG_GAMMA = range(3)
+
+(
+    _START,
+    _HYPER_PLACE,
+    _HYPER_PRIORS,
+    _HYPER_POWER,
+    _HYPER_WARP,
+    _FACTOR_ENDS,
+    _FACTOR_SOURCES,
+    _PLACE,
+    _KIND,
+    _ROW,
+    _SCALAR_PRIORS,
+    _INFORMATION,
+    _PULL,
+    _LINK_ENDS,
+    _LINK_SOURCES,
+    _LINKS,
+    _ROTATION_SPANS,
+    _ROTATIONS,
+) = range(18)
+
+
+@dataclass(frozen=True)
+class TransportPlan:
+    """The data of a transport.
+
+    The output, a *point*, is every coefficient and then every hyperparameter. The input is one
+    coordinate for each free hyperparameter and then one for each free coefficient.
+
+    Attributes
+    ----------
+    start
+        A point that holds the values of the fixed parameters.
+    hyper_place, hyper_priors, hyper_power
+        Each free hyperparameter's place in the point, its prior, and the power that turns the
+        prior's variable (a variance, say) into the point's (an sd).
+    hyper_warp
+        Rows (c, a, b): the unconstrained value is ``c + a x - b (sqrt(1 + x**2) - 1)``.
+    factor_rows
+        Rows of the priors' Cholesky factors, each as places in the point: the partial
+        correlations with the coefficients just before, and then the sd.
+    place, kind, row
+        Each free coefficient's place, kind of prior, and row of `scalar_priors` or `factor_rows`.
+    information, pull, links
+        The stand-in: coefficient i is pulled by ``pull[i] - links[i] @ earlier coefficients``.
+    rotations
+        Orthogonal matrices, each with the first of the coefficients that it applies to.
+    """
+
+    start: Floats
+    hyper_place: Ints
+    hyper_priors: Floats
+    hyper_power: Floats
+    hyper_warp: Floats
+    factor_rows: list[list[int]]
+    place: Ints
+    kind: Ints
+    row: Ints
+    scalar_priors: Floats
+    information: Floats
+    pull: Floats
+    links: sparse.csr_array
+    rotations: list[tuple[int, Floats]]
+
+    def pack(self) -> Packed:
+        return Packed.of(
+            self.start,
+            self.hyper_place,
+            self.hyper_priors,
+            self.hyper_power,
+            self.hyper_warp,
+            np.cumsum([0, *map(len, self.factor_rows)]),
+            np.array([source for row in self.factor_rows for source in row], dtype=int),
+            self.place,
+            self.kind,
+            self.row,
+            self.scalar_priors,
+            self.information,
+            self.pull,
+            self.links.indptr,
+            self.links.indices,
+            self.links.data,
+            np.array([(first, len(matrix)) for first, matrix in self.rotations], dtype=int),
+            np.concatenate([np.empty(0), *(matrix.ravel() for _, matrix in self.rotations)]),
+        )
+
+
+@helper
+def _hyperparameter(
+    j: int, x: float, ints: Ints, reals: Floats
+) -> tuple[float, float, float, float]:
+    """Return a hyperparameter and its log prior, each with its derivative in `x`."""
+    warp, power = real_field(ints, reals, _HYPER_WARP), real_field(ints, reals, _HYPER_POWER)[j]
+    centre, spread, skew = warp[3 * j], warp[3 * j + 1], warp[3 * j + 2]
+    root = math.sqrt(1 + x * x)
+    stretch = spread - skew * x / root
+    value, slope, log_prior, prior_slope = scalar_prior(
+        real_field(ints, reals, _HYPER_PRIORS), j, centre + spread * x - skew * (root - 1)
+    )
+    if power != 1:
+        value, slope = value**power, slope * power * value ** (power - 1)
+    prior_slope = prior_slope * stretch - skew / (root**3 * stretch)
+    return value, slope * stretch, log_prior + math.log(stretch), prior_slope
+
+
+@helper
+def _rotate(values: Floats, transpose: bool, ints: Ints, reals: Floats) -> Floats:
+    spans, matrices = int_field(ints, _ROTATION_SPANS), real_field(ints, reals, _ROTATIONS)
+    result, start = values.copy(), np.uint64(0)
+    for block in range(0, spans.size, 2):
+        first, size = np.uint64(spans[block]), np.uint64(spans[block + 1])
+        for i in range(size):
+            result[first + i] = 0.0
+        for i in range(size):
+            if transpose:
+                value = values[first + i]
+                for j in range(size):
+                    result[first + j] += matrices[start + j] * value
+            else:
+                total = 0.0
+                for j in range(size):
+                    total += matrices[start + j] * values[first + j]
+                result[first + i] = total
+            start += size
+    return result
+
+
+@kernel(REALS, INTS, REALS)
+def forward(x: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the point, the log prior density of `x`, and the tape for `backward`."""
+    point, hyper_place = real_field(ints, reals, _START).copy(), int_field(ints, _HYPER_PLACE)
+    ends, sources = int_field(ints, _FACTOR_ENDS), int_field(ints, _FACTOR_SOURCES)
+    place, kind, rows = int_field(ints, _PLACE), int_field(ints, _KIND), int_field(ints, _ROW)
+    information, pull = real_field(ints, reals, _INFORMATION), real_field(ints, reals, _PULL)
+    link_ends, link_sources = int_field(ints, _LINK_ENDS), int_field(ints, _LINK_SOURCES)
+    links, priors = real_field(ints, reals, _LINKS), real_field(ints, reals, _SCALAR_PRIORS)
+    n, n_hyper = place.size, hyper_place.size
+    tape = np.zeros(3 * n + 2 * sources.size)
+    u, score, tension = tape[:n], tape[n : 2 * n], tape[2 * n : 3 * n]
+    factor, source_value = tape[3 * n : 3 * n + sources.size], tape[3 * n + sources.size :]
+
+    log_prior = 0.0
+    for j in range(n_hyper):
+        point[hyper_place[j]], _, term, _ = _hyperparameter(j, x[j], ints, reals)
+        log_prior += term
+    for row in range(ends.size - 1):
+        last = ends[row + 1] - 1
+        remaining = source_value[last] = point[sources[last]]
+        for e in range(ends[row], last):
+            source_value[e] = point[sources[e]]
+            factor[e] = remaining * source_value[e]
+            remaining *= math.sqrt(1 - source_value[e] ** 2)
+        factor[last] = remaining
+
+    shrinkage, gamma_row, gamma_constant = 1.0, -1, 0.0
+    for i in range(n):
+        z, pulled = x[n_hyper + i], pull[i]
+        for link in range(np.uint64(link_ends[i]), np.uint64(link_ends[i + 1])):
+            pulled -= links[link] * u[link_sources[link]]
+        if kind[i] == SCALAR:
+            u[i] = pulled / information[i] + z / math.sqrt(information[i])
+            continue
+        last, mean = ends[rows[i] + 1] - 1, 0.0
+        for e in range(ends[rows[i]], last):
+            mean += factor[e] * score[i - last + e]
+        scale = factor[last]
+        kept = 1 / (1 + information[i] * scale**2)
+        tension[i] = pulled - information[i] * mean
+        score[i] = scale * tension[i] * kept + z * math.sqrt(kept)
+        u[i] = mean + scale * score[i]
+        if kind[i] == GAUSSIAN:
+            log_prior -= 0.5 * score[i] ** 2
+        else:
+            if gamma_row != last:
+                gamma_row, gamma_constant = last, log_gamma_constant(scale**-2)[0] + math.log(scale)
+            log_prior += (u[i] - math.expm1(u[i])) / scale**2 + gamma_constant
+        shrinkage *= kept
+        if shrinkage < 1e-150:
+            log_prior, shrinkage = log_prior + 0.5 * math.log(shrinkage), 1.0
+    log_prior += 0.5 * math.log(shrinkage)
+
+    rotated = _rotate(u, False, ints, reals)
+    for i in range(n):
+        if kind[i] == SCALAR:
+            point[place[i]], _, term, _ = scalar_prior(priors, np.int64(rows[i]), u[i])
+            log_prior += term
+        else:
+            point[place[i]] = rotated[i]
+    return point, np.full(1, log_prior), tape
+
+
+@kernel(REALS, REALS, REALS, REALS, INTS, REALS)
+def backward(
+    x: Floats, tape: Floats, point_bar: Floats, prior_bar: Floats, ints: Ints, reals: Floats
+) -> Floats:
+    """Carry cotangents of the point and of the log prior back to `x`."""
+    hyper_place = int_field(ints, _HYPER_PLACE)
+    ends, sources = int_field(ints, _FACTOR_ENDS), int_field(ints, _FACTOR_SOURCES)
+    place, kind, rows = int_field(ints, _PLACE), int_field(ints, _KIND), int_field(ints, _ROW)
+    information = real_field(ints, reals, _INFORMATION)
+    link_ends, link_sources = int_field(ints, _LINK_ENDS), int_field(ints, _LINK_SOURCES)
+    links, priors = real_field(ints, reals, _LINKS), real_field(ints, reals, _SCALAR_PRIORS)
+    n, n_hyper, weight = place.size, hyper_place.size, prior_bar[0]
+    u, score, tension = tape[:n], tape[n : 2 * n], tape[2 * n : 3 * n]
+    factor, source_value = tape[3 * n : 3 * n + sources.size], tape[3 * n + sources.size :]
+    x_bar, rotated_bar = np.empty(x.size), np.empty(n)
+    score_bar, factor_bar = np.zeros(n), np.zeros(sources.size)
+
+    for i in range(n):
+        rotated_bar[i] = point_bar[place[i]]
+        if kind[i] == SCALAR:
+            _, slope, _, prior_slope = scalar_prior(priors, np.int64(rows[i]), u[i])
+            rotated_bar[i] = rotated_bar[i] * slope + weight * prior_slope
+    u_bar = _rotate(rotated_bar, True, ints, reals)
+
+    gamma_row, gamma_slope = -1, 0.0
+    for i in range(n - 1, -1, -1):
+        d, own_bar = information[i], u_bar[i]
+        if kind[i] == SCALAR:
+            x_bar[n_hyper + i], pulled_bar = own_bar / math.sqrt(d), own_bar / d
+        else:
+            last = ends[rows[i] + 1] - 1
+            scale, scale_bar, total_bar = factor[last], 0.0, score_bar[i]
+            if kind[i] == GAUSSIAN:
+                total_bar -= weight * score[i]
+            else:
+                if gamma_row != last:
+                    gamma_row, gamma_slope = last, log_gamma_constant(scale**-2)[1]
+                growth = math.expm1(u[i])
+                own_bar -= weight * growth / scale**2
+                scale_bar += weight * (1 / scale - 2 * (u[i] - growth + gamma_slope) / scale**3)
+            total_bar += own_bar * scale
+            kept = 1 / (1 + d * scale**2)
+            root = math.sqrt(kept)
+            kept_bar = (
+                total_bar * (scale * tension[i] + 0.5 * x[n_hyper + i] / root) + 0.5 * weight / kept
+            )
+            scale_bar += own_bar * score[i] + total_bar * tension[i] * kept
+            factor_bar[last] += scale_bar - 2 * kept_bar * d * scale * kept**2
+            x_bar[n_hyper + i], pulled_bar = total_bar * root, total_bar * scale * kept
+            mean_bar = own_bar - d * pulled_bar
+            for e in range(ends[rows[i]], last):
+                factor_bar[e] += mean_bar * score[i - last + e]
+                score_bar[i - last + e] += mean_bar * factor[e]
+        for link in range(np.uint64(link_ends[i]), np.uint64(link_ends[i + 1])):
+            u_bar[link_sources[link]] -= links[link] * pulled_bar
+
+    hyper_bar = point_bar.copy()
+    for row in range(ends.size - 1):
+        last = ends[row + 1] - 1
+        remaining, remaining_bar = factor[last], factor_bar[last]
+        for e in range(last - 1, np.int64(ends[row]) - 1, -1):
+            partial = source_value[e]
+            root = math.sqrt(1 - partial**2)
+            remaining /= root
+            hyper_bar[sources[e]] += remaining * (factor_bar[e] - remaining_bar * partial / root)
+            remaining_bar = remaining_bar * root + factor_bar[e] * partial
+        hyper_bar[sources[last]] += remaining_bar
+    for j in range(n_hyper):
+        _, slope, _, prior_slope = _hyperparameter(j, x[j], ints, reals)
+        x_bar[j] = hyper_bar[hyper_place[j]] * slope + weight * prior_slope
+    return x_bar
+
+
+class Transport(KernelOp):
+    """Parameters and their log prior, from the sampler's coordinates."""
+
+    kernel = forward
+    n_outputs = 3
+
+    def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
+        point_bar, prior_bar = (
+            pt.zeros_like(output) if given is None else given
+            for output, given in zip(outputs[:2], cotangents[:2], strict=True)
+        )
+        return TransportPullback()(inputs[0], outputs[2], point_bar, prior_bar, *inputs[1:])
+
+
+class TransportPullback(KernelOp):
+    """The pullback of `Transport`."""
+
+    kernel = backward

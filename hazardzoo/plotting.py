@@ -1,0 +1,51 @@
+"""What the plots share: panels, bands, and labels that stay plain text."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hazardzoo.inference.result import tails
+
+SAMPLE = ("chain", "draw")
+
+
+def text(label: object) -> str:
+    """Keep a label from the data from being read as mathematics, or hidden from a legend."""
+    shown = str(label).replace("$", r"\$")
+    return f" {shown}" if shown.startswith("_") else shown
+
+
+def panels(
+    count: int, columns: int | None = None, size: tuple[float, float] = (4.2, 3.1)
+) -> tuple[Any, list[Any]]:
+    """Make a figure with `count` axes."""
+    import matplotlib.pyplot as plt  # Slow to import, and chooses a back end.
+
+    columns = columns or (2 if count == 4 else min(count, 3))
+    rows = math.ceil(count / columns)
+    figure, axes = plt.subplots(
+        rows,
+        columns,
+        figsize=(size[0] * columns, size[1] * rows),
+        layout="constrained",
+        squeeze=False,
+    )
+    for spare in axes.flat[count:]:
+        spare.remove()
+    for axis in axes.flat[:count]:
+        axis.spines[["top", "right"]].set_visible(False)
+    return figure, list(axes.flat[:count])
+
+
+def interval(draws: xr.DataArray, prob: float) -> Any:
+    """Return the lower and upper ends, over chains and draws."""
+    return np.quantile(draws.transpose(*SAMPLE, ...).to_numpy(), tails(prob), axis=(0, 1))
+
+
+def band(axis: Any, x: Any, draws: xr.DataArray, prob: float, **style: Any) -> Any:
+    """Draw a posterior mean and its pointwise band; return the colour used."""
+    [line] = axis.plot(x, draws.mean(SAMPLE), **style)
+    axis.fill_between(x, *interval(draws, prob), color=line.get_color(), alpha=0.2, linewidth=0)
+    return line.get_color()

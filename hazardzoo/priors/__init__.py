@@ -1,0 +1,6 @@
+"""Named priors: their values, how keys select them, presets, and their stored form."""
+
+from hazardzoo.priors.prior import Prior
+from hazardzoo.priors.table import PRESETS, PriorSpec, PriorTable
+
+__all__ = ["PRESETS", "Prior", "PriorSpec", "PriorTable"]

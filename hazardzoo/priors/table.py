@@ -1,0 +1,173 @@
+"""Every prior of a model by name, and how the user's keys replace them."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import pandas as pd
+import pymc as pm
+
+from hazardzoo.errors import PriorError, suggestion
+from hazardzoo.priors.prior import FLAT, Prior, as_prior
+
+type PriorSpec = Mapping[str, Any] | str | None
+
+# The power that turns each way of stating a scale into an sd.
+_POWERS = {"sd": 1.0, "variance": 0.5, "precision": -0.5}
+_RANGES = {"real": (-math.inf, math.inf), "positive": (0.0, math.inf), "correlation": (-1.0, 1.0)}
+
+_VAGUE_VARIANCE = Prior("InverseGamma", {"alpha": 0.001, "beta": 0.001}, lower=0.0)
+PRESETS: dict[str, dict[str, Prior]] = {
+    "inverse_gamma": {"*.variance": _VAGUE_VARIANCE},
+    "flat_effects": {"<effects>": Prior(FLAT)},
+    "kneib_hennerfeind": {"*.variance": _VAGUE_VARIANCE, "<effects>": Prior(FLAT)},
+}
+
+
+def variable_name(name: str) -> str:
+    """Spell a parameter's name as PyMC, xarray and NetCDF allow."""
+    safe = name.replace("/", "\N{DIVISION SLASH}").replace("::", "\N{PROPORTION}")
+    return (
+        f"{safe}_"
+        if safe in ("chain", "draw", "spell", "outcome", "events") or safe.endswith(":")
+        else safe
+    )
+
+
+@dataclass(frozen=True)
+class NamedPrior:
+    """A parameter's prior, which for a scale may be on its variance or its precision.
+
+    Attributes
+    ----------
+    domain
+        "real", "positive" or "correlation".
+    stated_as
+        The name that the prior is on.
+    """
+
+    name: str
+    domain: str
+    prior: Prior
+    stated_as: str
+    is_default: bool = True
+
+    @property
+    def spellings(self) -> list[str]:
+        if self.domain == "positive" and self.name.endswith(".sd"):
+            return [self.name.removesuffix("sd") + form for form in _POWERS]
+        return [self.name]
+
+    @property
+    def power(self) -> float:
+        return 1.0 if self.stated_as == self.name else _POWERS[self.stated_as.rpartition(".")[2]]
+
+    @property
+    def fixed_value(self) -> float:
+        return self.prior.lower**self.power
+
+    def restated(self, spelling: str, prior: Prior) -> Self:
+        lower, upper = _RANGES[self.domain]
+        if not prior.is_bounded:
+            prior = prior.within(lower, upper)
+        on_edge = prior.is_fixed and prior.lower in (lower, upper)
+        if prior.lower < lower or prior.upper > upper or on_edge:
+            raise PriorError(
+                f"{spelling!r} lies strictly between {lower:g} and {upper:g}, so its prior cannot "
+                f"be {prior}. Use one on that range, such as "
+                f"{'pz.HalfNormal(1)' if lower == 0 else 'pz.Uniform(-1, 1)'}."
+            )
+        return replace(self, prior=prior, stated_as=spelling, is_default=False)
+
+    def register(self, transform: Any = None) -> Any:
+        """Add the parameter to the current PyMC model, and return it under its own name."""
+        if self.prior.is_fixed:
+            return Prior.fixed(self.fixed_value).register(variable_name(self.name))
+        stated = self.prior.register(variable_name(self.stated_as), transform)
+        if self.power == 1:
+            return stated
+        return pm.Deterministic(variable_name(self.name), stated**self.power)
+
+
+class PriorTable(Mapping[str, NamedPrior]):
+    """An immutable mapping from parameter names to their priors."""
+
+    def __init__(self, entries: list[NamedPrior]) -> None:
+        self._entries = {entry.name: entry for entry in entries}
+
+    def __getitem__(self, name: str) -> NamedPrior:
+        return self._entries[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def updated(self, priors: PriorSpec) -> "PriorTable":
+        """Apply a preset or a mapping. Exact keys beat wildcards; later ones beat earlier."""
+        if priors is None:
+            return self
+        is_preset = isinstance(priors, str)
+        if isinstance(priors, str):
+            if priors not in PRESETS:
+                raise PriorError(f"There is no preset {priors!r}. {suggestion(priors, PRESETS)}")
+            priors = PRESETS[priors]
+        if not isinstance(priors, Mapping):
+            raise PriorError("`priors` must be a dict from names to priors, or a preset's name.")
+        entries = dict(self._entries)
+        spellings = {form: name for name, entry in entries.items() for form in entry.spellings}
+        exact = [spellings[key] for key in priors if key in spellings]
+        if twice := {name for name in exact if exact.count(name) > 1}:
+            raise PriorError(f"{min(twice)!r} is given twice, in two forms. Keep one.")
+        for key in sorted(priors, key=lambda key: key in spellings):
+            matches = {spellings[key]: key} if key in spellings else self._matches(str(key))
+            if not matches and not is_preset:
+                near = suggestion(
+                    key, spellings if re.search("variance|precision", str(key)) else self
+                )
+                raise PriorError(f"The prior key {key!r} matches no parameter. {near}")
+            try:
+                prior = as_prior(priors[key])
+            except PriorError as error:
+                raise PriorError(f"Prior for {key!r}: {error}") from None
+            for name, spelling in matches.items():
+                entries[name] = entries[name].restated(spelling, prior)
+        return PriorTable(list(entries.values()))
+
+    def _matches(self, key: str) -> dict[str, str]:
+        if key == "<effects>":
+            return {name: name for name, entry in self.items() if entry.domain == "real"}
+        pattern = re.compile(".*".join(map(re.escape, re.split(r"\*+", key))), re.DOTALL)
+        return {
+            name: form
+            for name, entry in self.items()
+            for form in reversed(entry.spellings)
+            # A variance or precision is meant only by a key that spells it out.
+            if pattern.fullmatch(form) and (form == name or key.endswith(form.rpartition(".")[2]))
+        }
+
+    def frame(self) -> pd.DataFrame:
+        rows = {
+            name: (
+                str(e.prior),
+                e.stated_as.rpartition(".")[2] if e.domain == "positive" else "",
+                e.is_default,
+            )
+            for name, e in self.items()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "on", "default"])
+
+    def stored(self) -> list[dict[str, Any]]:
+        return [vars(entry) | {"prior": entry.prior.stored()} for entry in self.values()]
+
+    @classmethod
+    def from_stored(cls, stored: list[dict[str, Any]]) -> Self:
+        return cls(
+            [
+                replace(NamedPrior(**entry), prior=Prior.from_stored(entry["prior"]))
+                for entry in stored
+            ]
+        )

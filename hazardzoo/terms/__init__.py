@@ -1,0 +1,1 @@
+"""From a formula to terms, each a basis, a penalty and a constraint."""

@@ -1,0 +1,149 @@
+"""What every term is given, and what it gives back."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.data.columns import reject
+from hazardzoo.terms.choices import Choices
+from hazardzoo.terms.expression import Expression, Variable
+from hazardzoo.terms.parameters import Block, Coefficient
+from hazardzoo.terms.time_scale import TimeScale
+
+MAIN, SECOND = 0, 1
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The data, as a family presents them to the terms.
+
+    An *equation* is one linear predictor: a transition, in a multi-state model.
+
+    Attributes
+    ----------
+    rows
+        For each equation, the positions in `frame` of the rows that it applies to.
+    scales
+        The main time scale, and a second one if the model has it.
+    scale_of
+        The position in `scales` of each name that means a time scale in ``s()``.
+    subject
+        The column that ``frailty()`` groups by.
+    crude_level
+        The predictor that fits the overall rate of some rows of some equations, with offsets.
+    """
+
+    frame: pd.DataFrame
+    equations: Sequence[str]
+    rows: Sequence[Ints]
+    scales: Sequence[TimeScale]
+    scale_of: dict[str, int]
+    subject: str
+    crude_level: Callable[[dict[int, Ints], dict[int, Floats]], float]
+    choices: Choices
+
+    def variable(self, expression: Expression, *, grouping: bool = False) -> Variable:
+        return Variable(expression, self.frame, self.choices, grouping=grouping)
+
+    def frame_of(self, equations: Sequence[int]) -> pd.DataFrame:
+        """Return the rows that any of the equations applies to, or all if there are none."""
+        rows = np.unique(np.concatenate([self.rows[e] for e in equations]))
+        return self.frame.iloc[rows] if 0 < len(rows) < len(self.frame) else self.frame
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A term's contribution to some rows of one equation.
+
+    Without a curve, row r gains ``values[r] @ coefficients[columns[level[r]]]``. With one, it
+    gains ``values[r, 0] * curve(t) @ coefficients[columns[level[r]]]`` on time scale `scale`.
+    No `level` means level 0.
+    """
+
+    values: Floats
+    columns: Ints
+    level: Ints | None = None
+    curve: Callable[[Floats], Floats] | None = None
+    scale: int = MAIN
+
+    @property
+    def levels(self) -> Ints:
+        return np.zeros(len(self.values), dtype=int) if self.level is None else self.level
+
+    def take(self, rows: Ints) -> Self:
+        return replace(
+            self, values=self.values[rows], level=None if self.level is None else self.level[rows]
+        )
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A curve, or a set of group effects, to report: ``basis(x) @ coefficients[columns[i]]``.
+
+    Attributes
+    ----------
+    axis, span
+        The name and range of x. With no `basis` there is no x.
+    groups, labels
+        The name of the dimension that the rows of `columns` form, and their labels.
+    """
+
+    columns: Ints
+    basis: Callable[[Floats], Floats] | None = None
+    axis: str = ""
+    span: tuple[float, float] = (0.0, 1.0)
+    groups: str = ""
+    labels: Sequence[object] = ()
+    many: bool = False
+
+
+class Term:
+    """A named part of the predictor of one or more equations."""
+
+    name: str
+    equations: tuple[int, ...]
+    members: list[Coefficient | Block]
+    columns: list[str]
+
+    def pieces(self, frame: pd.DataFrame, equation: int) -> list[Piece]:
+        return []
+
+    def effects(self) -> dict[str, Effect]:
+        return {}
+
+
+class Grouping:
+    """The combinations of one or more factors that occur in the data."""
+
+    def __init__(self, expressions: Sequence[Expression], setting: Setting) -> None:
+        self.variables = [setting.variable(e, grouping=True) for e in expressions]
+        self.label = ":".join(variable.label for variable in self.variables)
+        self.columns = [column for e in expressions for column in e.columns]
+        self._seen = setting.choices.decide(
+            f"{self.label}.combinations", lambda: np.unique(self._keys(setting.frame, ""))
+        )
+        names = [np.array(variable.levels, dtype=object) for variable in self.variables]
+        parts = np.unravel_index(self._seen, [len(levels) for levels in names])
+        self.levels = [
+            ":".join(row)
+            for row in zip(*(n[p] for n, p in zip(names, parts, strict=True)), strict=True)
+        ]
+
+    def _keys(self, frame: pd.DataFrame, remedy: str) -> Ints:
+        codes = [variable.codes(frame, remedy) for variable in self.variables]
+        return np.ravel_multi_index(codes, [len(v.levels or ()) for v in self.variables])
+
+    def codes(self, frame: pd.DataFrame, remedy: str = "") -> Ints:
+        keys = self._keys(frame, remedy)
+        codes = np.minimum(np.searchsorted(self._seen, keys), len(self._seen) - 1)
+        reject(
+            frame,
+            self._seen[codes] != keys,
+            f"{self.label!r} has a combination that the model has not seen",
+            remedy or "Use one from the data.",
+        )
+        return codes

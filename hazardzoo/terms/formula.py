@@ -1,0 +1,191 @@
+"""Reading a formula into ordinary Wilkinson terms and calls of the special ones."""
+
+import ast
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import formulaic
+
+from hazardzoo.errors import FormulaError, listing, suggestion
+from hazardzoo.terms.expression import FUNCTION_NAMES, Expression, restore_names
+
+_SMOOTH_OPTIONS = ("kind", "knots", "spacing", "scaled")
+# Each special term's fewest and most arguments, and its options.
+_SPECIALS: dict[str, tuple[int, int, tuple[str, ...]]] = {
+    "baseline": (0, 0, _SMOOTH_OPTIONS),
+    "s": (1, 1, ("by", "advances", *_SMOOTH_OPTIONS)),
+    "tv": (1, 1, _SMOOTH_OPTIONS),
+    "frailty": (0, 1, ("dist", "by", "slope", "correlated", *_SMOOTH_OPTIONS)),
+    "strata": (1, 9, ()),
+    "offset": (1, 1, ()),
+}
+_COLUMN_OPTIONS = ("by", "slope")
+_LONGEST_FORMULA = 20_000
+
+_TOKEN = re.compile(
+    r"""(?P<text>'[^']*'|"[^"]*")
+    |`(?P<quoted>[^`]+)`
+    |(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)
+    |(?P<name>[^\W\d][\w.]*)(?P<after>\s*(?:\(|=(?!=)))?""",
+    re.VERBOSE,
+)
+
+
+@dataclass(frozen=True)
+class Special:
+    """A call such as ``s(x, by=w, knots=10)``."""
+
+    function: str
+    arguments: tuple[Expression, ...] = ()
+    column_options: Mapping[str, list[Expression]] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def by(self) -> Expression | None:
+        return self.column_options.get("by", [None])[0]
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [*self.arguments, *(e for group in self.column_options.values() for e in group)]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """Ordinary terms, each a product of factors, and special terms."""
+
+    linear: tuple[tuple[Expression, ...], ...]
+    specials: tuple[Special, ...]
+
+    def calls(self, function: str) -> list[Special]:
+        return [special for special in self.specials if special.function == function]
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [
+            e for group in (*self.linear, *(s.expressions for s in self.specials)) for e in group
+        ]
+
+
+def parse(text: str) -> Formula:
+    """Read a formula. Nothing in it is ever run as Python."""
+    if not isinstance(text, str):
+        raise FormulaError(f"A formula must be text, not {type(text).__name__}.")
+    if len(text) > _LONGEST_FORMULA:
+        raise FormulaError(f"A formula can have at most {_LONGEST_FORMULA:,} characters.")
+    safe, names = _replace_names(text)
+    safe = safe.strip().removeprefix("~").replace("^", "**")
+    if "~" in re.sub(r"'[^']*'|\"[^\"]*\"", "", safe):
+        raise FormulaError(f"{text!r}: give only what follows the '~'; arguments name the outcome.")
+    try:
+        parsed = formulaic.Formula(safe.strip() or "1", _ordering="none")
+        trees = [
+            [ast.parse(f.expr.strip(), mode="eval").body for f in term.factors] for term in parsed
+        ]
+    except (formulaic.errors.FormulaicError, SyntaxError, AttributeError, RecursionError) as error:
+        reason = restore_names(str(error).splitlines()[0], names)
+        raise FormulaError(
+            f"Cannot read the formula {text!r}: {reason.rstrip('.')}. Terms are joined by +, and "
+            "a name with spaces or signs goes in backticks, as `body mass`."
+        ) from None
+    if not any(isinstance(term[0], ast.Constant) and len(term) == 1 for term in trees):
+        raise FormulaError(
+            f"{text!r} removes the intercept, which is the baseline's level. Leave it in."
+        )
+    linear, specials = [], []
+    for term in trees:
+        calls = [tree for tree in term if _special_name(tree)]
+        if calls and len(term) > 1:
+            shown = restore_names(":".join(map(ast.unparse, term)), names)
+            raise FormulaError(f"Cannot use {shown!r} in an interaction. Use its `by=` option.")
+        if calls:
+            specials.append(_special(calls[0], names))
+        elif not isinstance(term[0], ast.Constant) or len(term) > 1:
+            linear.append(tuple(Expression(tree, names) for tree in term))
+    return Formula(tuple(linear), tuple(specials))
+
+
+def _replace_names(text: str) -> tuple[str, dict[str, str]]:
+    """Give columns plain stand-ins, so that `rec.s` and `lambda` parse."""
+    stand_ins: dict[str, str] = {}
+
+    def replace(token: re.Match[str]) -> str:
+        name = token["quoted"] or token["name"]
+        if token["after"]:
+            called, name = token["after"].endswith("("), name.removeprefix("np.")
+            if called and name not in (*_SPECIALS, *FUNCTION_NAMES):
+                known = suggestion(name, [*_SPECIALS, *FUNCTION_NAMES])
+                raise FormulaError(f"{text!r} calls {name}(), which formulas do not have. {known}")
+            return name + token["after"].strip()
+        if name is None or token["name"] in ("True", "False", "None"):
+            return token[0]
+        return stand_ins.setdefault(name, f"v{len(stand_ins)}_")
+
+    safe = _TOKEN.sub(replace, " ".join(text.splitlines()))
+    return safe, {stand_in: name for name, stand_in in stand_ins.items()}
+
+
+def _special_name(tree: ast.expr) -> str | None:
+    match tree:
+        case ast.Call(ast.Name(name)) if name in _SPECIALS:
+            return name
+    return None
+
+
+def _special(call: Any, names: Mapping[str, str]) -> Special:
+    function, shown = call.func.id, restore_names(ast.unparse(call), names)
+    fewest, most, allowed = _SPECIALS[function]
+    if not fewest <= len(call.args) <= most:
+        count = {(0, 0): "no column", (1, 1): "one column", (0, 1): "at most one column"}
+        raise FormulaError(
+            f"{shown}: {function}() takes {count.get((fewest, most), 'columns')}; give options "
+            "by name."
+        )
+    column_options, options = {}, {}
+    for keyword in call.keywords:
+        if keyword.arg not in allowed:
+            raise FormulaError(
+                f"{shown} has no option {keyword.arg!r}. Its options are: "
+                f"{listing(allowed) or 'none'}."
+            )
+        if keyword.arg not in _COLUMN_OPTIONS:
+            options[keyword.arg] = _literal(keyword.value, names, shown)
+        elif ast.unparse(keyword.value) != "None":
+            several = keyword.arg == "slope" and isinstance(keyword.value, ast.List | ast.Tuple)
+            trees = keyword.value.elts if several else [keyword.value]
+            column_options[keyword.arg] = [_column(tree, names) for tree in trees]
+    arguments = list(call.args)
+    # frailty(centre/patient) lists the nested groups, outermost first.
+    while (
+        function == "frailty"
+        and arguments
+        and isinstance(getattr(arguments[0], "op", None), ast.Div)
+    ):
+        arguments[:1] = [arguments[0].left, arguments[0].right]
+    return Special(
+        function, tuple(_column(tree, names) for tree in arguments), column_options, options
+    )
+
+
+def _column(tree: ast.expr, names: Mapping[str, str]) -> Expression:
+    match tree:
+        case ast.Constant(str(name)):
+            return Expression.of_column(name)
+    return Expression(tree, names)
+
+
+def _literal(tree: ast.expr, names: Mapping[str, str], shown: str) -> Any:
+    match tree:
+        case ast.Name(name) if name in names:
+            return names[name]
+        case ast.BinOp(
+            ast.Constant(int(a) | float(a)), ast.Div(), ast.Constant(int(b) | float(b))
+        ) if b:
+            return a / b
+    try:
+        return ast.literal_eval(tree)
+    except (ValueError, TypeError):
+        raise FormulaError(
+            f"{shown}: an option must be a number, text or a list of numbers."
+        ) from None

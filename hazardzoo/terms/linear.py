@@ -1,0 +1,132 @@
+"""Linear and categorical effects, and offsets."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+
+from hazardzoo.arrays import Floats
+from hazardzoo.errors import DataError
+from hazardzoo.terms.base import Piece, Setting, Term
+from hazardzoo.terms.expression import STAND_IN, Expression, centre_and_spread
+from hazardzoo.terms.parameters import Coefficient
+
+_MOST_LEVELS = 1_000
+
+
+class Linear(Term):
+    """The ordinary terms of one formula, with treatment contrasts.
+
+    Parameters
+    ----------
+    products
+        The terms that the user wrote.
+    implied
+        Main effects that other terms need, such as ``x`` for ``tv(x)``.
+    centred
+        Whether the baselines' levels can absorb a constant, so that centring the columns
+        changes the meaning of those levels but not the model.
+    """
+
+    def __init__(
+        self,
+        prefix: str,
+        equations: tuple[int, ...],
+        products: Sequence[Sequence[Expression]],
+        implied: Sequence[Expression],
+        centred: bool,
+        setting: Setting,
+    ) -> None:
+        self.name, self.equations = f"{prefix}linear", equations
+        written = {product[0].label for product in products if len(product) == 1}
+        extra = {e.label: e for e in implied if e.label not in written}
+        products = [*products, *((expression,) for expression in extra.values())]
+        factors = {e.label: e for product in products for e in product}
+        self.columns = [column for e in factors.values() for column in e.columns]
+        self._variables = {f"v{i}_": setting.variable(e) for i, e in enumerate(factors.values())}
+        for variable in self._variables.values():
+            if variable.levels is not None and not 1 < len(variable.levels) <= _MOST_LEVELS:
+                remedy = (
+                    "Remove it" if len(variable.levels) == 1 else f"Use frailty({variable.label})"
+                )
+                raise DataError(
+                    f"{variable.label!r} has {len(variable.levels):,} level(s), and a factor needs "
+                    f"2 to {_MOST_LEVELS:,}. {remedy}."
+                )
+        stand_in = dict(zip(factors, self._variables, strict=True))
+        formula = " + ".join(":".join(stand_in[e.label] for e in product) for product in products)
+        matrix = formulaic.model_matrix(
+            formula, self._table(setting.frame_of(equations)), output="numpy", context={}
+        )
+        self._spec = matrix.model_spec
+        values = np.asarray(matrix, dtype=float)[:, 1:]
+        labels = [self._label(column) for column in self._spec.column_names[1:]]
+        optional = {i - 1 for label in extra for i in self._spec.term_indices[stand_in[label]]}
+        self._centres = setting.choices.decide(
+            f"{self.name}.centres", lambda: values.mean(axis=0) * centred
+        )
+        self._coefficients = [
+            Coefficient(
+                prefix + label,
+                prefix + label,
+                1 / centre_and_spread(column)[1],
+                optional=i in optional,
+            )
+            for i, (label, column) in enumerate(zip(labels, values.T, strict=True))
+        ]
+        self.members = list(self._coefficients)
+        self._main_effects = {
+            label: [self._coefficients[i - 1] for i in self._spec.term_indices[stand_in[label]]]
+            for label in {*written, *extra}
+        }
+
+    def main_effect(self, label: str) -> list[Coefficient]:
+        """Return the coefficients of a variable alone: one, or one for each contrast."""
+        return self._main_effects[label]
+
+    def _label(self, column: str) -> str:
+        """Turn formulaic's "v0_[T.2]:v1_" into "stage[T.III]:age"."""
+        parts = []
+        for part in column.split(":"):
+            key = STAND_IN.findall(part)[0]
+            variable, level = self._variables[key], part.removeprefix(key).strip("[]")
+            code = level.removeprefix("T.")
+            suffix = (
+                f"[{level.removesuffix(code)}{variable.levels[int(code)]}]"
+                if variable.levels
+                else ""
+            )
+            parts.append(variable.label + suffix)
+        return ":".join(parts)
+
+    def _table(self, frame: pd.DataFrame) -> pd.DataFrame:
+        table: dict[str, Any] = {
+            key: variable.numbers(frame)
+            if variable.levels is None
+            else pd.Categorical.from_codes(variable.codes(frame), range(len(variable.levels)))
+            for key, variable in self._variables.items()
+        }
+        return pd.DataFrame(table)
+
+    def pieces(self, frame: pd.DataFrame, equation: int) -> list[Piece]:
+        values = np.asarray(
+            self._spec.get_model_matrix(self._table(frame), context={}), dtype=float
+        )
+        return [
+            Piece(values[:, 1:] - self._centres, np.array([[c.index for c in self._coefficients]]))
+        ]
+
+
+class Offset:
+    """A known part of the predictor."""
+
+    def __init__(
+        self, equations: tuple[int, ...], expression: Expression, setting: Setting
+    ) -> None:
+        self.equations, self.columns = equations, expression.columns
+        self._variable = setting.variable(expression)
+
+    def values(self, frame: pd.DataFrame) -> Floats:
+        return self._variable.numbers(frame)

@@ -1,0 +1,152 @@
+"""The parameters of an additive predictor, and their places in one vector."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.errors import FormulaError
+from hazardzoo.priors import Prior
+
+# The default prior sd of an effect on the log scale, for a typical change in its covariate.
+EFFECT_SD = 2.5
+
+
+@dataclass(eq=False)
+class Coefficient:
+    """An unpenalised coefficient, with a prior of its own.
+
+    Attributes
+    ----------
+    unit
+        The size of a coefficient that moves the predictor by about 1.
+    optional
+        The user did not ask for it by name, so it goes if other terms already cover it.
+    """
+
+    name: str
+    term: str
+    unit: float = 1.0
+    centre: float = 0.0
+    optional: bool = True
+    index: int = -1
+
+    @property
+    def default(self) -> Prior:
+        return Prior.normal(self.centre, EFFECT_SD * self.unit)
+
+
+@dataclass(eq=False)
+class Hyper:
+    """An sd or a partial correlation. `index` counts from the first hyperparameter."""
+
+    name: str
+    default: Prior
+    domain: str = "positive"
+    start: float = 0.5
+    index: int = -1
+
+    @classmethod
+    def sd(cls, name: str, unit: float = 1.0) -> "Hyper":
+        return cls(f"{name}.sd", Prior.exponential(unit), start=0.5 * unit)
+
+
+@dataclass(eq=False)
+class Block:
+    """Penalised coefficients: rows that are independent given the hyperparameters.
+
+    Attributes
+    ----------
+    coords
+        The labels of each dimension.
+    sds, sd_of
+        The sds, and which of them each coefficient has (rows by columns).
+    partials
+        For each column, its partial correlations with the earlier ones; empty if independent.
+    correlation_names
+        The names of the plain correlations that are not also partial ones, by pair of columns.
+    grouped
+        The rows are levels of a factor, so the information among them is sparse.
+    log_gamma
+        The exponentials are gamma with mean 1, in place of the coefficients being normal.
+    """
+
+    name: str
+    term: str
+    coords: dict[str, Sequence[object]]
+    sds: list[Hyper]
+    sd_of: Ints
+    partials: list[list[Hyper]] = field(default_factory=list)
+    correlation_names: dict[tuple[int, int], str] = field(default_factory=dict)
+    grouped: bool = False
+    log_gamma: bool = False
+    first: int = -1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(labels) for labels in self.coords.values())
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + self.sd_of.size)
+
+    @property
+    def indices(self) -> Ints:
+        return self.first + np.arange(self.sd_of.size).reshape(self.sd_of.shape)
+
+    @property
+    def hypers(self) -> list[Hyper]:
+        return [*self.sds, *(partial for row in self.partials for partial in row)]
+
+    def scales(self, hyper: Floats) -> Floats:
+        """Return each coefficient's sd; `hyper` may have leading dimensions."""
+        return hyper[..., [sd.index for sd in self.sds]][..., self.sd_of]
+
+    def correlation_factor(self, hyper: Floats) -> Floats:
+        """Return the Cholesky factor of the columns' correlation matrix."""
+        width = self.sd_of.shape[1]
+        factor = np.tile(np.eye(width), (*hyper.shape[:-1], 1, 1))
+        for j, row in enumerate(self.partials):
+            for k, partial in enumerate(row):
+                factor[..., j, k] = factor[..., j, j] * hyper[..., partial.index]
+                factor[..., j, j] *= np.sqrt(1 - hyper[..., partial.index] ** 2)
+        return factor
+
+
+class Parameters:
+    """Places every parameter in a *point*: smooths, coefficients, groups, hyperparameters.
+
+    The smooths and coefficients are the *dense* part. Grouped blocks follow, smallest first,
+    which keeps a factorisation from the last to the first sparse.
+    """
+
+    def __init__(self, members: Sequence[Coefficient | Block]) -> None:
+        self.members = list(members)
+        self.coefficients = [m for m in members if isinstance(m, Coefficient)]
+        self.blocks = [m for m in members if isinstance(m, Block)]
+        self.hypers = [hyper for block in self.blocks for hyper in block.hypers]
+        seen: set[str] = set()
+        for name in (p.name for group in (self.members, self.hypers) for p in group):
+            if name in seen:
+                raise FormulaError(f"The formula has {name!r} twice. Remove one.")
+            seen.add(name)
+        self.size = 0
+        self._place([block for block in self.blocks if not block.grouped])
+        for coefficient in self.coefficients:
+            coefficient.index, self.size = self.size, self.size + 1
+        self.n_dense = self.size
+        self._place(sorted((b for b in self.blocks if b.grouped), key=lambda b: len(b.sd_of)))
+        for index, hyper in enumerate(self.hypers):
+            hyper.index = index
+
+    def _place(self, blocks: Sequence[Block]) -> None:
+        for block in blocks:
+            block.first, self.size = self.size, self.size + block.sd_of.size
+
+    def start(self) -> Floats:
+        """Return coefficients at which the model is the crude rate."""
+        values = np.zeros(self.size)
+        for coefficient in self.coefficients:
+            values[coefficient.index] = coefficient.centre
+        return values

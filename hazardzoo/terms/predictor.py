@@ -1,0 +1,161 @@
+"""The terms of every equation, from formulas that each name some of the equations."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hazardzoo.arrays import Floats
+from hazardzoo.errors import FormulaError
+from hazardzoo.terms.base import Effect, Grouping, Setting, Term
+from hazardzoo.terms.formula import Formula, Special
+from hazardzoo.terms.frailty import frailty_terms, spans_equations
+from hazardzoo.terms.linear import Linear, Offset
+from hazardzoo.terms.parameters import Parameters
+from hazardzoo.terms.smooth import Baseline, Varying
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A formula whose terms are shared by some equations; `prefix` begins their names."""
+
+    prefix: str
+    equations: tuple[int, ...]
+    formula: Formula
+
+
+def own_prefix(equations: Sequence[str], equation: int) -> str:
+    return f"{equations[equation]}: " if len(equations) > 1 else ""
+
+
+def copies_of(formula: Formula, equations: Sequence[str]) -> list[Entry]:
+    """Give each equation its own copy of the terms, except those that join the equations."""
+    if len(equations) == 1:
+        return [Entry("", (0,), formula)]
+    joint = tuple(call for call in formula.specials if spans_equations(call))
+    own = Formula(formula.linear, tuple(call for call in formula.specials if call not in joint))
+    entries = [Entry(own_prefix(equations, e), (e,), own) for e in range(len(equations))]
+    return [*entries, Entry("*: ", tuple(range(len(equations))), Formula((), joint))]
+
+
+class Predictor:
+    """All terms, with their parameters placed in one vector."""
+
+    def __init__(self, entries: Sequence[Entry], setting: Setting) -> None:
+        self.equations = list(setting.equations)
+        self.offsets = [
+            Offset(entry.equations, call.arguments[0], setting)
+            for entry in entries
+            for call in entry.formula.calls("offset")
+        ]
+        baselines = self._baselines(entries, setting)
+        terms: list[Term] = list(baselines)
+        for entry in entries:
+            terms += _effects_of(
+                entry, _levels_absorb(entry, baselines, len(self.equations)), setting
+            )
+        self.terms = sorted(terms, key=lambda term: (-len(term.equations), term.equations))
+        self.parameters = Parameters([member for term in self.terms for member in term.members])
+
+    def terms_of(self, equation: int) -> list[Term]:
+        """List an equation's terms, a baseline first."""
+        terms = [term for term in self.terms if equation in term.equations]
+        return sorted(terms, key=lambda term: not isinstance(term, Baseline))
+
+    def offset(self, frame: pd.DataFrame, equation: int) -> Floats:
+        known = (offset.values(frame) for offset in self.offsets if equation in offset.equations)
+        return sum(known, np.zeros(len(frame)))
+
+    def effects(self) -> dict[str, Effect]:
+        return {name: effect for term in self.terms for name, effect in term.effects().items()}
+
+    def _baselines(self, entries: Sequence[Entry], setting: Setting) -> list[Baseline]:
+        calls = [
+            (e.prefix, e.equations, call) for e in entries for call in e.formula.calls("baseline")
+        ]
+        given = {equation for _, equations, _ in calls for equation in equations}
+        calls += [
+            (own_prefix(self.equations, e), (e,), Special("baseline"))
+            for e in range(len(self.equations))
+            if e not in given
+        ]
+        stratifiers = [entry for entry in entries if entry.formula.calls("strata")]
+        unstratified = {(entry.prefix, e) for entry in stratifiers for e in entry.equations}
+        baselines: list[Baseline] = []
+        for prefix, equations, call in sorted(calls, key=lambda found: -len(found[1])):
+            covering = [entry for entry in stratifiers if set(equations) <= set(entry.equations)]
+            unstratified -= {(entry.prefix, e) for entry in covering for e in equations}
+            factors = {
+                a.label: a
+                for entry in covering
+                for s in entry.formula.calls("strata")
+                for a in s.arguments
+            }
+            strata = Grouping(list(factors.values()), setting) if factors else None
+            covered = {e for baseline in baselines for e in baseline.equations}
+            centre = self._level_centre([e for e in equations if e not in covered], setting)
+            baselines.append(Baseline(prefix, equations, call.options, strata, centre, setting))
+        if unstratified:
+            raise FormulaError(
+                f"strata() for {self.equations[min(unstratified)[1]]!r} would split a baseline "
+                "that "
+                "other transitions share. Put strata() in the entry that has the baseline."
+            )
+        return baselines
+
+    def _level_centre(
+        self, equations: list[int], setting: Setting
+    ) -> Callable[[Grouping | None, int], float]:
+        """Centre a first baseline on the crude rate, and one that is added to it on 0."""
+        frames = {e: setting.frame.iloc[setting.rows[e]] for e in equations}
+        offsets = {e: self.offset(frame, e) for e, frame in frames.items()}
+        codes: dict[int, np.ndarray] = {}
+
+        def centre(strata: Grouping | None, level: int) -> float:
+            if not equations:
+                return 0.0
+            if not codes:
+                codes.update(
+                    {e: strata.codes(f) if strata else np.zeros(len(f)) for e, f in frames.items()}
+                )
+            inside = {e: codes[e] == level for e in equations}
+            return setting.crude_level(
+                {e: setting.rows[e][mask] for e, mask in inside.items()},
+                {e: offsets[e][mask] for e, mask in inside.items()},
+            )
+
+        return centre
+
+
+def _levels_absorb(entry: Entry, baselines: Sequence[Baseline], n_equations: int) -> bool:
+    """Tell whether the baselines' levels can add a constant to just this entry's equations."""
+    every = np.arange(n_equations)
+    levels = np.column_stack([np.isin(every, baseline.equations) for baseline in baselines]).astype(
+        float
+    )
+    wanted = np.isin(every, entry.equations).astype(float)
+    return bool(np.allclose(levels @ np.linalg.lstsq(levels, wanted)[0], wanted))
+
+
+def _effects_of(entry: Entry, centred: bool, setting: Setting) -> list[Term]:
+    formula, prefix, equations = entry.formula, entry.prefix, entry.equations
+    smooths = [
+        Varying(prefix, equations, c, setting)
+        for c in formula.specials
+        if c.function in ("s", "tv")
+    ]
+    implied = [smooth.by.expression for smooth in smooths if smooth.by]
+    implied += [
+        e for call in formula.calls("frailty") for e in call.column_options.get("slope", [])
+    ]
+    terms: list[Term] = []
+    if formula.linear or implied:
+        linear = Linear(prefix, equations, formula.linear, implied, centred, setting)
+        for smooth in smooths:
+            smooth.main_effect = linear.main_effect(smooth.by.label) if smooth.by else []
+        terms.append(linear)
+    terms += smooths
+    for call in formula.calls("frailty"):
+        terms += frailty_terms(prefix, equations, call, setting)
+    return terms

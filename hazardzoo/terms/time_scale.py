@@ -1,0 +1,137 @@
+"""Time scales, with grids and knots that follow the events."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.errors import HazardzooError
+
+# The share of knots and cells that is spread evenly, so that eventless stretches get some.
+_EVEN_SHARE = 0.25
+_MOST_CELLS = 10_000
+
+
+@dataclass(frozen=True)
+class TimeScale:
+    """Where each equation is at risk, and has its events, on one time scale.
+
+    Attributes
+    ----------
+    spans
+        For each equation, the first and last time at risk; None if it never is.
+    events
+        For each equation, the times of its events.
+    resolution
+        The unit that all times are whole multiples of, or 0. Finer cells or knots would let
+        the hazard form a spike at every recorded time.
+    """
+
+    label: str
+    spans: Sequence[tuple[float, float] | None]
+    events: Sequence[Floats]
+    resolution: float
+
+    @classmethod
+    def of(
+        cls, label: str, start: Sequence[Floats], stop: Sequence[Floats], event: Sequence[Any]
+    ) -> "TimeScale":
+        """Summarise each equation's rows."""
+        spans = [
+            (float(a.min()), float(b.max())) if len(a) and b.max() > a.min() else None
+            for a, b in zip(start, stop, strict=True)
+        ]
+        times = np.unique(np.concatenate([*start, *stop]))
+        gaps = np.diff(times)
+        step = gaps[gaps > 1e-9 * np.ptp(times)].min()
+        multiples = (times - times[0]) / step
+        on_lattice = np.abs(multiples - np.round(multiples)).max() < 1e-5
+        # A handful of distinct times says little about how finely they were recorded.
+        resolution = (
+            np.ptp(times) / np.round(multiples[-1]) if on_lattice and len(times) > 3 else 0.0
+        )
+        return cls(
+            label, spans, [b[e] for b, e in zip(stop, event, strict=True)], float(resolution)
+        )
+
+    def span(self, equations: Sequence[int] | None = None) -> tuple[float, float]:
+        chosen = self.spans if equations is None else [self.spans[e] for e in equations]
+        spans = [span for span in chosen if span] or [span for span in self.spans if span]
+        return min(span[0] for span in spans), max(span[1] for span in spans)
+
+    def _share_before(self, times: Floats, equations: Sequence[int]) -> Floats:
+        """Blend the distribution of these equations' events with a uniform one."""
+        first, last = self.span(equations)
+        even = np.clip((times - first) / (last - first), 0, 1)
+        events = np.concatenate([self.events[e] for e in equations])
+        if not len(events):
+            return even
+        # Rounded so that times which are equal in one unit are equal in any other.
+        distinct, counts = np.unique(
+            np.round((events - first) / (last - first), 10), return_counts=True
+        )
+        later = distinct > 0
+        shares = np.interp(
+            even,
+            [0, *distinct[later], 1 + 1e-12],
+            [0, *(np.cumsum(counts) / len(events))[later], 1],
+        )
+        # A few events say little about where the hazard changes.
+        weight = (1 - _EVEN_SHARE) * len(events) / (len(events) + 5)
+        return weight * shares + (1 - weight) * even
+
+    def quantiles(self, shares: Floats, groups: Sequence[Sequence[int]]) -> Floats:
+        """Invert the average, over groups of equations, of `_share_before`."""
+        equations = [e for group in groups for e in group]
+        ends = [self.span(group) for group in groups]
+        times = np.unique(np.concatenate([np.ravel(ends), *(self.events[e] for e in equations)]))
+        before = np.mean([self._share_before(times, group) for group in groups], axis=0)
+        return np.interp(shares, before, times)
+
+    def coarsen(self, points: Floats) -> Floats:
+        """Move points to the nearest recordable times, merging those that meet."""
+        if not self.resolution:
+            return np.unique(points)
+        origin = self.span()[0]
+        return origin + self.resolution * np.unique(
+            np.floor((points - origin) / self.resolution + 0.50001)
+        )
+
+    def grid(self, cells: Any, default: int) -> Floats:
+        """Return the cuts of a grid of `cells` cells, or check and complete the user's cuts."""
+        first, last = self.span()
+        if cells is None or isinstance(cells, int | np.integer):
+            count = default if cells is None else int(cells)
+            if not 1 <= count <= _MOST_CELLS:
+                raise HazardzooError(f"`grid` must be between 1 and {_MOST_CELLS:,} cells.")
+            groups = [[e] for e, span in enumerate(self.spans) if span]
+            inner = self.quantiles(np.linspace(0, 1, count + 1)[1:-1], groups)
+            return self.coarsen(np.concatenate([[first], inner, [last]]))
+        cuts = np.asarray(cells, dtype=float)
+        if (
+            cuts.ndim != 1
+            or not 0 < len(cuts) <= _MOST_CELLS
+            or not np.isfinite(cuts).all()
+            or (np.diff(cuts) <= 0).any()
+        ):
+            raise HazardzooError("`grid` must be a number of cells, or a list of increasing times.")
+        return np.concatenate(
+            [[first][: int(first < cuts[0])], cuts, [last][: int(last > cuts[-1])]]
+        )
+
+
+def midpoints(cuts: Floats) -> Floats:
+    return (cuts[:-1] + cuts[1:]) / 2
+
+
+def split_at(cuts: Floats, start: Floats, stop: Floats) -> tuple[Ints, Ints, Floats, Floats]:
+    """Split intervals at the cuts: each piece's interval, cell, start and stop."""
+    last = np.searchsorted(cuts[1:-1], stop)
+    first = np.minimum(np.searchsorted(cuts[1:-1], start, side="right"), last)
+    counts = last - first + 1
+    row = np.repeat(np.arange(len(start)), counts)
+    cell = np.arange(len(row)) - np.repeat(np.cumsum(counts) - counts - first, counts)
+    begin = np.where(cell == first[row], start[row], cuts[cell])
+    return row, cell, begin, np.where(cell == last[row], stop[row], cuts[cell + 1])
