@@ -73,7 +73,8 @@ class AdditiveFit(Fit):
                 if at is None
                 else np.atleast_1d(np.asarray(at, dtype=float))
             )
-            if x.min() < effect.span[0] or x.max() > effect.span[1]:
+            # A state that is first entered moments after the origin is no cause for alarm.
+            if x.min() < effect.span[0] - 0.01 * np.ptp(effect.span) or x.max() > effect.span[1]:
                 warn(
                     f"{term} was estimated for {effect.axis} from {effect.span[0]:g} to "
                     f"{effect.span[1]:g}; beyond that it is held at its value at the nearer end.",

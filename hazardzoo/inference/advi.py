@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from arviz_stats.base import array_stats
+from scipy.special import softmax
 
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import HazardzooError
@@ -117,6 +118,7 @@ def advi(
         "converged": change < tolerance,
         "steps": steps,
         "pareto_k": _pareto_k(log_ratios),
+        "weight_evenness": float(1 / (draws * (softmax(log_ratios) ** 2).sum())),
     }
 
 

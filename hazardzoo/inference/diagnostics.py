@@ -10,9 +10,10 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from hazardzoo.arrays import Floats
-from hazardzoo.errors import listing
 
 MOST_R_HAT, LEAST_ESS, MOST_PARETO_K = 1.01, 400, 0.7
+# The tail shape of weights that hardly vary means nothing.
+_EVEN_WEIGHTS = 0.9
 
 
 @dataclass(frozen=True, repr=False)
@@ -130,17 +131,20 @@ def check_nuts(report: Diagnostics, idata: xr.DataTree, info: Mapping[str, Any])
 
 
 def check_advi(report: Diagnostics, info: Mapping[str, Any]) -> None:
-    k = info["pareto_k"]
-    report.figures.update({name: info[name] for name in ("converged", "steps", "pareto_k")})
+    k, even = info["pareto_k"], info["weight_evenness"] > _EVEN_WEIGHTS
+    report.figures.update(
+        {name: info[name] for name in ("converged", "steps", "pareto_k", "weight_evenness")}
+    )
+    evidence = "its importance weights are nearly equal" if even else f"Pareto k {k:.2f}"
     report.check(
         info["converged"],
         f"ADVI converged in {info['steps']:,} steps.",
         f"ADVI had not converged after {info['steps']:,} steps. Raise max_steps, or use NUTS.",
     )
     report.check(
-        k <= MOST_PARETO_K,
-        f"The approximation is {'close to' if k < 0.5 else 'a usable match for'} the posterior "
-        f"(Pareto k {k:.2f}).",
+        even or k <= MOST_PARETO_K,
+        f"The approximation is {'close to' if even or k < 0.5 else 'a usable match for'} the "
+        f"posterior ({evidence}).",
         f"The approximation misses part of the joint posterior (Pareto k {k:.2f}, above "
         f"{MOST_PARETO_K}). Means are often still close, but intervals may be too narrow, for sds "
         "above all. Confirm with NUTS.",
@@ -160,11 +164,6 @@ def check_laplace(report: Diagnostics, info: Mapping[str, Any]) -> None:
         f"{info['aic']:.1f}.",
         "The search for the mode or the variances did not converge. Use proper priors, or NUTS.",
     )
-    if info["undetermined"]:
-        report.problems.append(
-            f"The data do not determine {listing(info['undetermined'])} (a group with no events, "
-            "perhaps), and the prior is flat. Give it a proper prior."
-        )
     report.notes.append(
         "Intervals take the variances as known, so they are a little narrower than NUTS would give."
     )

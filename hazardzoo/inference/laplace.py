@@ -54,7 +54,6 @@ def laplace(
         "edf": degrees,
         "log_likelihood": log_likelihood,
         "aic": -2 * log_likelihood + 2 * sum(degrees.values()),
-        "undetermined": _undetermined(latent, mode),
     }
     bayesian, sandwich = (
         np.hstack([latent.coefficients(s), hyper]) for s in _draw_states(latent, mode, draws, rng)
@@ -74,16 +73,6 @@ def _targets(latent: Latent, wanted: Mapping[str, float]) -> dict[str, tuple[int
                 f"{term!r} is not a term with one free sd to tune. {suggestion(term, tunable)}"
             )
     return {term: (tunable[term], float(degrees)) for term, degrees in wanted.items()}
-
-
-def _undetermined(latent: Latent, mode: Mode) -> list[str]:
-    """Name the coefficients that have run off towards infinity, as flat priors can let them."""
-    sds = np.sqrt(mode.factor.covariance.diagonal()[latent.scalar_span])
-    return [
-        c.name
-        for c, prior, sd in zip(latent.scalars, latent.scalar_priors.priors, sds, strict=True)
-        if prior.family == "flat" and sd > 1e3 * c.unit
-    ]
 
 
 def _balanced_normals(draws: int, size: int, rng: np.random.Generator) -> Floats:

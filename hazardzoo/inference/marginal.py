@@ -7,14 +7,17 @@ import numpy as np
 from scipy import optimize
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.errors import HazardzooError
+from hazardzoo.errors import HazardzooError, listing
 from hazardzoo.inference.arrow import ArrowFactor
 from hazardzoo.inference.latent import Latent, Mode
+from hazardzoo.priors.prior import FLAT
 from hazardzoo.terms.information import Arrow
 
 # How far a log sd may move from its start; further down, a term is gone for all purposes.
 _REACH, _REACH_BOUNDED = 14.0, 7.0
 _STEP = 1e-4
+# A coefficient whose sd is this many times its natural unit is on its way to infinity.
+_RUNAWAY = 1e3
 
 
 class Marginal:
@@ -34,19 +37,20 @@ class Marginal:
         )
         reach = np.where(two_sided, _REACH_BOUNDED, _REACH / np.abs(latent.powers))
         self.lowest, self.highest = self.free - reach, self.free + reach
+        flat = [i for i, prior in enumerate(latent.scalar_priors.priors) if prior.family == FLAT]
         try:
             self.mode = latent.mode(latent.hyper(self.free), state)
+            sds = np.sqrt(self.mode.factor.covariance.diagonal()[latent.scalar_span])
+            flat = [i for i in flat if sds[i] > _RUNAWAY * latent.scalars[i].unit]
         except np.linalg.LinAlgError:
-            flat = [
-                c.name
-                for c, p in zip(latent.scalars, latent.scalar_priors.priors, strict=True)
-                if p.family == "flat"
-            ]
+            if not flat:
+                raise
+        if flat:
             raise HazardzooError(
-                "The posterior has no mode: the data do not determine some coefficient, and its "
-                "prior does not either. Give a proper prior to "
-                f"{', '.join(map(repr, flat)) or 'each'}."
-            ) from None
+                "With a flat prior, the data do not determine "
+                f"{listing(latent.scalars[i].name for i in flat)}: there may be a group with no "
+                "events. Use a proper prior."
+            )
 
     def visit(self, free: Floats, tolerance: float = 1e-9) -> Mode:
         if not np.array_equal(free, self.free):
@@ -83,8 +87,10 @@ class Marginal:
             shifted = (latent.information(mode.state + shift), mode.state + shift, hyper)
             change = new_penalty - penalty + 0.5 * shift @ (new_pull - pull)
             change += latent.log_volume(latent.factorise(*shifted), *shifted) - volume
-            slopes.append((change + self._log_prior(moved) - self._log_prior(free)) / _STEP)
-        return np.array(slopes)
+            slopes.append(change / _STEP)
+        return (
+            slopes + self._with_priors * latent.hyper_priors.evaluate(free).log_prior_slope[which]
+        )
 
     def _minimise(
         self, loss: Callable[[Floats], tuple[float, Floats]], which: Ints, tolerance: float

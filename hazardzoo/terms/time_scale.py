@@ -11,6 +11,8 @@ from hazardzoo.errors import HazardzooError
 
 # The share of knots and cells that is spread evenly, so that eventless stretches get some.
 _EVEN_SHARE = 0.25
+# Cells crowd towards the origin, where a hazard can change fast before any event shows it.
+_CROWDING = 1.5
 _MOST_CELLS = 10_000
 
 
@@ -24,15 +26,16 @@ class TimeScale:
         For each equation, the first and last time at risk; None if it never is.
     events
         For each equation, the times of its events.
-    resolution
-        The unit that all times are whole multiples of, or 0. Finer cells or knots would let
-        the hazard form a spike at every recorded time.
+    resolution, anchor
+        The unit that times were recorded in, or 0, and one such time. Finer cells or knots
+        would let the hazard form a spike at every recorded time.
     """
 
     label: str
     spans: Sequence[tuple[float, float] | None]
     events: Sequence[Floats]
     resolution: float
+    anchor: float
 
     @classmethod
     def of(
@@ -43,18 +46,8 @@ class TimeScale:
             (float(a.min()), float(b.max())) if len(a) and b.max() > a.min() else None
             for a, b in zip(start, stop, strict=True)
         ]
-        times = np.unique(np.concatenate([*start, *stop]))
-        gaps = np.diff(times)
-        step = gaps[gaps > 1e-9 * np.ptp(times)].min()
-        multiples = (times - times[0]) / step
-        on_lattice = np.abs(multiples - np.round(multiples)).max() < 1e-5
-        # A handful of distinct times says little about how finely they were recorded.
-        resolution = (
-            np.ptp(times) / np.round(multiples[-1]) if on_lattice and len(times) > 3 else 0.0
-        )
-        return cls(
-            label, spans, [b[e] for b, e in zip(stop, event, strict=True)], float(resolution)
-        )
+        events = [b[e] for b, e in zip(stop, event, strict=True)]
+        return cls(label, spans, events, *_lattice(np.concatenate(stop)))
 
     def span(self, equations: Sequence[int] | None = None) -> tuple[float, float]:
         chosen = self.spans if equations is None else [self.spans[e] for e in equations]
@@ -91,13 +84,14 @@ class TimeScale:
         return np.interp(shares, before, times)
 
     def coarsen(self, points: Floats) -> Floats:
-        """Move points to the nearest recordable times, merging those that meet."""
-        if not self.resolution:
-            return np.unique(points)
-        origin = self.span()[0]
-        return origin + self.resolution * np.unique(
-            np.floor((points - origin) / self.resolution + 0.50001)
-        )
+        """Move the inner points to the nearest recordable times, merging those that meet."""
+        inner, margin = points[1:-1], self.resolution / 4
+        if self.resolution:
+            inner = self.anchor + self.resolution * np.floor(
+                (inner - self.anchor) / self.resolution + 0.50001
+            )
+        inner = inner[(inner > points[0] + margin) & (inner < points[-1] - margin)]
+        return np.unique([points[0], *inner, points[-1]])
 
     def grid(self, cells: Any, default: int) -> Floats:
         """Return the cuts of a grid of `cells` cells, or check and complete the user's cuts."""
@@ -107,7 +101,7 @@ class TimeScale:
             if not 1 <= count <= _MOST_CELLS:
                 raise HazardzooError(f"`grid` must be between 1 and {_MOST_CELLS:,} cells.")
             groups = [[e] for e, span in enumerate(self.spans) if span]
-            inner = self.quantiles(np.linspace(0, 1, count + 1)[1:-1], groups)
+            inner = self.quantiles(np.linspace(0, 1, count + 1)[1:-1] ** _CROWDING, groups)
             return self.coarsen(np.concatenate([[first], inner, [last]]))
         cuts = np.asarray(cells, dtype=float)
         if (
@@ -120,6 +114,22 @@ class TimeScale:
         return np.concatenate(
             [[first][: int(first < cuts[0])], cuts, [last][: int(last > cuts[-1])]]
         )
+
+
+def _lattice(times: Floats) -> tuple[float, float]:
+    """Find the step that nearly all times lie on; a few may have been nudged to break ties."""
+    distinct, counts = np.unique(times, return_counts=True)
+    gaps = np.diff(distinct)
+    gaps = gaps[gaps > 1e-9 * np.ptp(distinct)]
+    # A handful of distinct times says little about how finely they were recorded.
+    if len(gaps) < 3:
+        return 0.0, 0.0
+    anchor = distinct[counts.argmax()]
+    for step in np.quantile(gaps, [0.25, 0.05, 0], method="lower"):
+        multiples = (distinct - anchor) / step
+        if counts[np.abs(multiples - np.round(multiples)) < 1e-5].sum() > 0.9 * len(times):
+            return float(step), float(anchor)
+    return 0.0, 0.0
 
 
 def midpoints(cuts: Floats) -> Floats:

@@ -109,7 +109,7 @@ def survival(
         With `causes`, what means censored. Any other code is an error.
     grid : int or list of float, optional
         The number of cells on which the hazard is constant, or their ends. Exposure is exact on
-        any grid. By default there are 100 or more, placed where the events are.
+        any grid. By default there are 200 or more, placed where the events are.
     missing : {"error", "drop"}
         What to do about rows with missing values. Dropping warns, with a count.
     priors : dict or str, optional

@@ -188,9 +188,10 @@ def build_structure(
 
     def crude_level(chosen: dict[int, Ints], offsets: dict[int, Floats]) -> float:
         count = sum((spells.target[at] == transitions[e][1]).sum() for e, at in chosen.items())
-        exposure = sum(
-            (spells.stop - spells.start)[at] @ np.exp(offsets[e]) for e, at in chosen.items()
-        )
+        with np.errstate(over="ignore"):
+            exposure = sum(
+                (spells.stop - spells.start)[at] @ np.exp(offsets[e]) for e, at in chosen.items()
+            )
         if not np.isfinite(exposure):
             raise DataError(
                 "An offset is too large to exponentiate. Give it on the log scale, as "
@@ -216,10 +217,10 @@ def build_structure(
     def cuts_on(scale: int) -> Floats:
         bases = [getattr(term, "basis", None) for term in predictor.terms]
         knots = max(len(basis.knots) for basis in bases if basis)
-        default = max(100, 3 * knots) + 25 * min(len(transitions) - 1, 8)
+        default = max(200, 3 * knots) + 25 * min(len(transitions) - 1, 8)
         if scale == MAIN:
             return scales[scale].grid(grid, default)
-        return scales[scale].grid(None, (grid if isinstance(grid, int) else default) // 2 + 1)
+        return scales[scale].grid(None, (grid if isinstance(grid, int) else default) // 4 + 1)
 
     cuts = [
         choices.decide(f"grid.{scale}", partial(cuts_on, scale)) for scale in range(len(scales))

@@ -1,0 +1,126 @@
+"""Timing, table rows and data for the benchmarks."""
+
+import time
+import timeit
+import tracemalloc
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import arviz as az
+import numpy as np
+import nutpie
+import pytensor
+import pytensor.tensor as pt
+
+import hazardzoo as hz
+
+REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+class Unavailable(Exception):
+    """A benchmark's data or peer is not on this machine."""
+
+
+def real_path(name: str) -> Path:
+    if not (REAL_DATA / name).exists():
+        raise Unavailable(f"{name} is not beside the checkout")
+    return REAL_DATA / name
+
+
+@dataclass(frozen=True)
+class Row:
+    """One comparison, in "s", "bytes" or "ESS/s". A `ceiling` limits ours over theirs."""
+
+    work: str
+    against: str
+    ours: float
+    theirs: float
+    target: float | None
+    unit: str = "s"
+    ceiling: bool = False
+
+    def _show(self, value: float) -> str:
+        if self.unit == "bytes":
+            return f"{value / 2**20:,.0f} MB"
+        if self.unit == "s" and value < 1:
+            return f"{value * 1e6:.3g} µs" if value < 1e-3 else f"{value * 1e3:.3g} ms"
+        return f"{value:,.{0 if value >= 100 else 1}f} {self.unit}"
+
+    def __str__(self) -> str:
+        ratio = (
+            self.ours / self.theirs
+            if self.ceiling or self.unit == "ESS/s"
+            else self.theirs / self.ours
+        )
+        verdict = ""
+        if self.target is not None:
+            met = ratio <= self.target if self.ceiling else ratio >= self.target
+            verdict = f"{'≤' if self.ceiling else '≥'} {self.target:g}{'' if met else ', missed'}"
+        cells = [
+            self.work,
+            self.against,
+            self._show(self.ours),
+            self._show(self.theirs),
+            f"{ratio:,.{0 if ratio >= 100 else 1}f}",
+            verdict,
+        ]
+        return f"| {' | '.join(cells)} |"
+
+
+def best_seconds(*calls: Callable[[], Any], rounds: int = 7) -> list[float]:
+    """Time each call, warm, in alternating rounds of at least 0.2 s; keep each one's best."""
+    timers = [timeit.Timer(call) for call in calls]
+    for call in calls:
+        call()
+    counts = [timer.autorange()[0] for timer in timers]
+    return np.min(
+        [[t.timeit(n) / n for t, n in zip(timers, counts, strict=True)] for _ in range(rounds)],
+        axis=0,
+    ).tolist()
+
+
+def peak_bytes(call: Callable[[], Any]) -> int:
+    """Return the most memory that NumPy, pandas and Numba hold at once during a call."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def with_gradient(build: Callable[[Any], Any], point: Any) -> Callable[[], Any]:
+    """Compile a scalar graph of one vector, and its gradient, as a call at `point`."""
+    vector = pt.dvector()
+    value = build(vector)
+    function = pytensor.function([vector], [value, pt.grad(value, vector)], trust_input=True)
+    return lambda: function(point)
+
+
+def likelihood_gradient(model: Any, point: Any) -> Callable[[], Any]:
+    """Compile an additive model's log likelihood, through its Ops."""
+    likelihood = model.structure.likelihood
+    return with_gradient(
+        lambda vector: likelihood.graph(vector, *map(pytensor.shared, likelihood.data)), point
+    )
+
+
+def _least_ess(idata: Any) -> float:
+    return min(float(values.min()) for values in az.ess(idata["posterior"].to_dataset()).values())
+
+
+def ess_rates(model: Any, peer: Any, draws: int = 1000, chains: int = 2) -> tuple[float, float]:
+    """Return the smallest bulk ESS a second under nutpie, with warm-up but not compilation.
+
+    Our time is all of `hz.fit`, with its preconditioning and diagnostics.
+    """
+    settings = {"draws": draws, "tune": 400, "chains": chains}
+    hz.fit(model, random_seed=0, progressbar=False, **settings)
+    compiled = nutpie.compile_pymc_model(peer)
+    began = time.perf_counter()
+    ours = hz.fit(model, random_seed=1, progressbar=False, **settings).idata
+    between = time.perf_counter()
+    theirs = nutpie.sample(compiled, seed=1, progress_bar=False, **settings)
+    ended = time.perf_counter()
+    return _least_ess(ours) / (between - began), _least_ess(theirs) / (ended - between)
