@@ -11,8 +11,8 @@ import xarray as xr
 from pymc.logprob.transforms import Transform
 
 from hazardzoo.arrays import Floats
-from hazardzoo.errors import DataError, HazardzooError, listing
-from hazardzoo.inference.laplace import Smoothing, laplace
+from hazardzoo.errors import DataError, listing
+from hazardzoo.inference.laplace import laplace
 from hazardzoo.inference.latent import Latent, Likelihood
 from hazardzoo.inference.model import Model, Specification
 from hazardzoo.inference.target import Target, additive_target
@@ -141,6 +141,7 @@ class AdditiveModel(Model):
     """A model built from terms. A family adds the observed variable."""
 
     predictor_label = "predictor"
+    laplace_options = ("draws", "smoothing")
 
     def __init__(self, structure: Structure, priors: PriorTable) -> None:
         self.structure = structure
@@ -227,19 +228,9 @@ class AdditiveModel(Model):
         return additive_target(self.latent(), self.to_dataset, progressbar)
 
     def laplace(
-        self,
-        rng: np.random.Generator,
-        progressbar: bool,
-        *,
-        draws: int = 2000,
-        smoothing: Smoothing = "posterior",
+        self, rng: np.random.Generator, progressbar: bool, **options: Any
     ) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
-        if self.is_extended:
-            raise HazardzooError(
-                "method='laplace' cannot include what was added to this model. Use 'nuts' or "
-                "'advi'."
-            )
-        result = laplace(self.latent(), smoothing, draws, rng, progressbar)
+        result = laplace(self.latent(), rng, progressbar, **options)
         points = {
             "posterior": result.bayesian[None],
             "sandwich": result.sandwich[None],
@@ -250,16 +241,13 @@ class AdditiveModel(Model):
     def to_dataset(self, points: Floats) -> xr.Dataset:
         """Name the entries of points given as chains by draws by size."""
         sample, hyper = ("chain", "draw"), points[..., self._parameters.size :]
-        coords: dict[str, Any] = {
-            dim: np.arange(n) for dim, n in zip(sample, points.shape, strict=False)
-        }
+        coords: dict[str, Any] = {}
         variables: dict[str, Any] = {}
 
         def add(name: str, values: Floats) -> None:
             entry = self.prior_table.get(name)
             if entry is not None and not entry.prior.is_fixed:
-                variables[entry.stated_as] = (sample, values ** (1 / entry.power))
-                variables[name] = (sample, values)
+                variables.update({n: (sample, v) for n, v in entry.draws(values).items()})
 
         for member in self._parameters.members:
             if isinstance(member, Coefficient):
@@ -277,7 +265,7 @@ class AdditiveModel(Model):
                 points[..., member.span].reshape(*points.shape[:2], *member.shape),
             )
             coords |= own
-        return xr.Dataset({variable_name(name): value for name, value in variables.items()}, coords)
+        return self._dataset(variables, points, coords)
 
     def to_points(self, draws: xr.Dataset) -> Floats:
         """Undo `to_dataset`."""
@@ -288,9 +276,7 @@ class AdditiveModel(Model):
         places = {c.name: c.index for c in self._parameters.coefficients}
         places |= {h.name: size + h.index for h in self._parameters.hypers}
         for name, entry in self.prior_table.items():
-            points[..., places[name]] = (
-                entry.fixed_value if entry.prior.is_fixed else draws[variable_name(name)]
-            )
+            points[..., places[name]] = entry.read(draws)
         for block in self._parameters.blocks:
             points[..., block.span] = (
                 draws[variable_name(block.name)].to_numpy().reshape(*points.shape[:2], -1)

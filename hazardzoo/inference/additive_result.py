@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import xarray as xr
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from hazardzoo import plotting
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import ExtrapolationWarning, HazardzooError, suggestion, warn
+from hazardzoo.inference.diagnostics import Diagnostics
 from hazardzoo.inference.result import Fit
 from hazardzoo.plotting import SAMPLE, text
 
@@ -31,6 +32,43 @@ class AdditiveFit(Fit):
     def points(self) -> Floats:
         """All coefficients and then all hyperparameters, as chains by draws by size."""
         return self.model.to_points(self.idata["posterior"].to_dataset())
+
+    def sandwich(self) -> Self:
+        """Return this Laplace fit with draws from the sandwich covariance ``H^-1 F H^-1``.
+
+        Every summary, plot and prediction of the result then has sandwich bands. They give the
+        estimate's sampling variance and leave out smoothing bias, so they are the narrower.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> import hazardzoo as hz
+        >>> model = hz.survival(hz.datasets.melanoma(), "ulcer", time="time", event="died")
+        >>> fit = hz.fit(model, method="laplace", random_seed=1)
+        >>> bool(fit.sandwich().summary().loc["ulcer", "sd"] < fit.summary().loc["ulcer", "sd"])
+        True
+        """
+        self._laplace_only("`sandwich`")
+        idata = self.idata.copy()
+        idata["posterior"] = idata["sandwich"].to_dataset()
+        return type(self)(self.model, idata, self.method, self.info | {"bands": "sandwich"})
+
+    def _check_family(self, report: Diagnostics) -> None:
+        if self.method == "laplace":
+            report.notes.append(
+                "Intervals take the variances as known, so they are a little narrower than NUTS "
+                "would give."
+            )
+        elif "advi" in self.method and any(
+            b.grouped for b in self.model.structure.predictor.parameters.blocks
+        ):
+            report.notes.append(
+                "With few events in each group, ADVI's interval for a frailty's sd tends to be "
+                "too narrow."
+            )
 
     def effect(self, term: str, at: ArrayLike | None = None) -> xr.DataArray:
         """Return draws of one term, on the scale of the predictor.

@@ -149,10 +149,6 @@ def check_advi(report: Diagnostics, info: Mapping[str, Any]) -> None:
         f"{MOST_PARETO_K}). Means are often still close, but intervals may be too narrow, for sds "
         "above all. Confirm with NUTS.",
     )
-    report.notes.append(
-        "ADVI's intervals for the sd of a frailty with few events in each group tend to be too "
-        "narrow."
-    )
 
 
 def check_laplace(report: Diagnostics, info: Mapping[str, Any]) -> None:
@@ -160,10 +156,7 @@ def check_laplace(report: Diagnostics, info: Mapping[str, Any]) -> None:
     report.figures.update(converged=info["converged"], edf=edf, aic=info["aic"])
     report.check(
         info["converged"],
-        f"The mode and the variances converged: {edf:.1f} effective degrees of freedom, AIC "
+        f"The search for the mode converged: {edf:.1f} effective degrees of freedom, AIC "
         f"{info['aic']:.1f}.",
-        "The search for the mode or the variances did not converge. Use proper priors, or NUTS.",
-    )
-    report.notes.append(
-        "Intervals take the variances as known, so they are a little narrower than NUTS would give."
+        "The search for the mode did not converge. Use proper priors, or NUTS.",
     )

@@ -18,11 +18,10 @@ from hazardzoo.inference.result import Fit
 from hazardzoo.inference.storage import plain
 
 _ADVI_OPTIONS = ("draws", "tolerance", "max_steps")
-_OPTIONS = {
+_OPTIONS: dict[str, tuple[str, ...]] = {
     "nuts": ("draws", "tune", "chains", "cores", "target_accept", "max_treedepth"),
     "advi": _ADVI_OPTIONS,
     "fullrank_advi": _ADVI_OPTIONS,
-    "laplace": ("draws", "smoothing"),
 }
 _MOST_RERUNS = 2
 _LEAST = {"draws": 2, "tune": 1, "chains": 1, "cores": 1, "max_treedepth": 1, "max_steps": 1}
@@ -61,7 +60,8 @@ def fit(
 
         For Laplace: ``draws=2000``, and ``smoothing`` to say how the variances are chosen:
         ``"posterior"`` (marginal likelihood and priors), ``"reml"`` (marginal likelihood
-        alone), ``"aic"``, or a dict of target degrees of freedom by term.
+        alone), ``"aic"``, or a dict of target degrees of freedom by term. Models without
+        terms take ``use_priors=False`` instead, for maximum likelihood.
 
     Returns
     -------
@@ -84,9 +84,14 @@ def fit(
             "hz.fit takes a model from a factory such as hz.survival, not a "
             f"{type(model).__name__}."
         )
-    require_choice("method", method, _OPTIONS)
+    allowed = _OPTIONS | {"laplace": model.laplace_options}
+    require_choice("method", method, allowed)
+    if method == "laplace" and model.is_extended:
+        raise HazardzooError(
+            "method='laplace' cannot include what was added to this model. Use 'nuts' or 'advi'."
+        )
     options = {name: value for name, value in options.items() if value is not None}
-    _check_options(method, options)
+    _check_options(method, options, allowed[method])
     rng = np.random.default_rng(random_seed)
     # The matrices are small: more BLAS threads cost time, and make results vary by machine.
     with _thread_pools().limit(limits=1, user_api="blas"):
@@ -143,12 +148,11 @@ def _fit_nuts(
         settings |= changes
 
 
-def _check_options(method: str, options: dict[str, Any]) -> None:
+def _check_options(method: str, options: dict[str, Any], allowed: tuple[str, ...]) -> None:
     for name, value in options.items():
-        if name not in _OPTIONS[method]:
+        if name not in allowed:
             raise HazardzooError(
-                f"method={method!r} has no option {name!r}. Its options are "
-                f"{listing(_OPTIONS[method])}."
+                f"method={method!r} has no option {name!r}. Its options are {listing(allowed)}."
             )
         if name in _LEAST and not (isinstance(value, Integral) and int(value) >= _LEAST[name]):
             raise HazardzooError(f"`{name}` must be a whole number, at least {_LEAST[name]}.")

@@ -25,7 +25,12 @@ class LaplaceDraws(NamedTuple):
 
 
 def laplace(
-    latent: Latent, smoothing: Smoothing, draws: int, rng: np.random.Generator, progressbar: bool
+    latent: Latent,
+    rng: np.random.Generator,
+    progressbar: bool,
+    *,
+    draws: int = 2000,
+    smoothing: Smoothing = "posterior",
 ) -> LaplaceDraws:
     if not isinstance(smoothing, Mapping):
         require_choice("smoothing", smoothing, ["posterior", "reml", "aic"])
@@ -75,7 +80,7 @@ def _targets(latent: Latent, wanted: Mapping[str, float]) -> dict[str, tuple[int
     return {term: (tunable[term], float(degrees)) for term, degrees in wanted.items()}
 
 
-def _balanced_normals(draws: int, size: int, rng: np.random.Generator) -> Floats:
+def balanced_normals(draws: int, size: int, rng: np.random.Generator) -> Floats:
     """Draw pairs of opposite sign; with enough of them, give them exactly unit covariance."""
     half = rng.standard_normal((draws // 2, size))
     if len(half) > 2 * size > 0:
@@ -93,9 +98,9 @@ def _draw_states(latent: Latent, mode: Mode, draws: int, rng: np.random.Generato
     shares, axes = np.linalg.eigh(np.eye(len(root)) - root.T @ penalty @ root)
     sandwich_root = root @ (axes * np.sqrt(np.maximum(shares, 0))) @ axes.T
 
-    noise = _balanced_normals(draws, latent.n_dense, rng)
+    noise = balanced_normals(draws, latent.n_dense, rng)
     within = factor.groups.correlate(
-        _balanced_normals(draws, len(mode.state) - latent.n_dense, rng).T
+        balanced_normals(draws, len(mode.state) - latent.n_dense, rng).T
     ).T
     shifts = (noise @ matrix.T for matrix in (root, sandwich_root))
     return [

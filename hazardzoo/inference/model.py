@@ -9,9 +9,9 @@ import pymc as pm
 import xarray as xr
 
 from hazardzoo.errors import HazardzooError
-from hazardzoo.inference.laplace import Smoothing
 from hazardzoo.inference.target import Target, graph_target
 from hazardzoo.priors import PriorSpec, PriorTable
+from hazardzoo.priors.table import variable_name
 from hazardzoo.terms.choices import Choices
 
 if TYPE_CHECKING:
@@ -48,6 +48,7 @@ class Model(pm.Model):
     """
 
     result_class: ClassVar[type["Fit"]]
+    laplace_options: ClassVar[tuple[str, ...]] = ("draws",)
 
     def __init__(self, specification: Specification, priors: PriorTable, notes: list[str]) -> None:
         super().__init__(model=None)
@@ -134,12 +135,17 @@ class Model(pm.Model):
         return graph_target(self, progressbar)
 
     def laplace(
-        self,
-        rng: np.random.Generator,
-        progressbar: bool,
-        *,
-        draws: int = 2000,
-        smoothing: Smoothing = "posterior",
+        self, rng: np.random.Generator, progressbar: bool, **options: Any
     ) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
         """Return the groups of a Laplace fit, and its report."""
         raise NotImplementedError
+
+    @staticmethod
+    def _dataset(
+        variables: dict[str, Any], like: Any, coords: dict[str, Any] | None = None
+    ) -> xr.Dataset:
+        """Make a group of draws, with as many chains and draws as `like` has."""
+        sample = {"chain": np.arange(like.shape[0]), "draw": np.arange(like.shape[1])}
+        return xr.Dataset(
+            {variable_name(name): v for name, v in variables.items()}, sample | (coords or {})
+        )

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -86,6 +86,7 @@ class Fit:
             table |= diagnostics.mixing(draws, tail=True)
         if self.method == "laplace":
             table["mode"] = self._scalars("mode")[1][:, 0, 0]
+        if "sandwich" in self.idata:
             sandwich = self._scalars("sandwich")[1].std(axis=(1, 2), ddof=1)
             priors = self.model.prior_table
             table["sandwich_sd"] = np.where(
@@ -95,13 +96,7 @@ class Fit:
 
     def _scalars(self, group: str) -> tuple[list[str], Any]:
         draws, priors = self.idata[group].to_dataset(), self.model.prior_table
-        shape = (draws.sizes["chain"], draws.sizes["draw"])
-        found = {
-            name: np.full(shape, entry.fixed_value)
-            if entry.prior.is_fixed
-            else draws[variable_name(name)].to_numpy()
-            for name, entry in priors.items()
-        }
+        found = {name: entry.read(draws) for name, entry in priors.items()}
         named = {variable_name(form) for entry in priors.values() for form in entry.spellings}
         found |= {str(n): v.to_numpy() for n, v in draws.items() if v.ndim == 2 and n not in named}
         return list(found), np.array(list(found.values()), dtype=float)
@@ -136,8 +131,12 @@ class Fit:
             report.problems.append(
                 f"These are {self.method} draws, whose fit to the posterior has not been checked."
             )
+        self._check_family(report)
         report.notes.extend(self.model.notes)
         return report
+
+    def _check_family(self, report: Diagnostics) -> None:
+        """Add the family's own checks and notes."""
 
     def _laplace_only(self, what: str) -> None:
         if self.method != "laplace":
@@ -156,29 +155,6 @@ class Fit:
         """Minus twice the log likelihood at the mode, plus twice the total `edf`."""
         self._laplace_only("`aic`")
         return float(self.info["aic"])
-
-    def sandwich(self) -> Self:
-        """Return this Laplace fit with draws from the sandwich covariance ``H^-1 F H^-1``.
-
-        Every summary, plot and prediction of the result then has sandwich bands. They give the
-        estimate's sampling variance and leave out smoothing bias, so they are the narrower.
-
-        Returns
-        -------
-        Fit
-
-        Examples
-        --------
-        >>> import hazardzoo as hz
-        >>> model = hz.survival(hz.datasets.melanoma(), "ulcer", time="time", event="died")
-        >>> fit = hz.fit(model, method="laplace", random_seed=1)
-        >>> bool(fit.sandwich().summary().loc["ulcer", "sd"] < fit.summary().loc["ulcer", "sd"])
-        True
-        """
-        self._laplace_only("`sandwich`")
-        idata = self.idata.copy()
-        idata["posterior"] = idata["sandwich"].to_dataset()
-        return type(self)(self.model, idata, self.method, self.info | {"bands": "sandwich"})
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the draws, specification and data to one NetCDF file, atomically.

@@ -57,6 +57,10 @@ def _encode(column: pd.Series | pd.Index) -> tuple[dict[str, Any], Any]:
     """Store a column as numbers: itself, or codes into a list of its values."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return {"dtype": column.dtype.name}, column.to_numpy()
+    if column.dtype.kind == "M":
+        times = pd.DatetimeIndex(column)
+        zone = None if times.tz is None else str(times.tz)
+        return {"dtype": "datetime", "unit": times.unit, "zone": zone}, times.asi8
     if isinstance(column.dtype, pd.CategoricalDtype):
         values = pd.Categorical(column)
         return {
@@ -73,6 +77,13 @@ def _encode(column: pd.Series | pd.Index) -> tuple[dict[str, Any], Any]:
 
 
 def _decode(description: dict[str, Any], stored: Any) -> Any:
+    if description["dtype"] == "datetime":
+        times = pd.DatetimeIndex(stored.astype(f"datetime64[{description['unit']}]"))
+        return (
+            times.tz_localize("UTC").tz_convert(description["zone"])
+            if description["zone"]
+            else times
+        )
     if "values" not in description:
         return stored.astype(description["dtype"])
     if description["dtype"] == "category":

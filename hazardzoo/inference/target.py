@@ -19,6 +19,7 @@ from numba import types
 from numba.extending import intrinsic
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import rewrite_graph
+from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.cache import compile_numba_function_src
@@ -73,7 +74,10 @@ def compile_log_density(
     )
     if key is not None:
         graph_text = pytensor.dprint(function, file="str", print_type=True)
-        versions = f"{source_digest()} {pytensor.__version__} {pm.__version__}"
+        constants = [
+            np.asarray(v.data).tolist() for v in ancestors(outputs) if isinstance(v, Constant)
+        ]
+        versions = f"{constants} {source_digest()} {pytensor.__version__} {pm.__version__}"
         key = sha256(
             f"{key} {graph_text} {versions} {Path(__file__).read_text()}".encode()
         ).hexdigest()
@@ -146,9 +150,17 @@ def additive_target(
         (int(plan.hyper_place[i]), latent.powers[i], p.stored())
         for i, p in latent.hyper_priors.by_pymc.items()
     ]
-    function = _additive_function(
-        latent.likelihood.graph, tuple(a.dtype.name for a in data), json.dumps(by_pymc), progressbar
-    )
+    graph = latent.likelihood.graph
+
+    def build(position: Any, ints: Any, reals: Any, *rest: Any) -> Any:
+        point, log_prior, _ = transport.Transport()(position, ints, reals)
+        others = (
+            pm.logp(Prior.from_stored(p).dist(), point[at] ** (1 / power))
+            for at, power, p in by_pymc
+        )
+        return sum(others, log_prior[0] + graph(point, *rest))
+
+    function = compiled_once(graph, json.dumps(by_pymc), build, data, progressbar)
 
     def expand(positions: Floats) -> xr.Dataset:
         return to_dataset(
@@ -161,23 +173,18 @@ def additive_target(
 _COMPILED: dict[Any, Any] = {}
 
 
-def _additive_function(
-    likelihood: Callable[..., Any], dtypes: tuple[str, ...], by_pymc: str, progressbar: bool
+def compiled_once(
+    owner: Any, variant: str, build: Callable[..., Any], data: Sequence[Any], progressbar: bool
 ) -> Any:
-    if (likelihood, by_pymc) not in _COMPILED:
+    """Compile ``build(position, *data)`` once for each `owner` and `variant`."""
+    if (owner, variant) not in _COMPILED:
         with progress("Compiling (slow only the first time)", 1, show=progressbar, delay=0) as bar:
-            position, data = pt.dvector("position"), [pt.vector(dtype=dtype) for dtype in dtypes]
-            point, log_prior, _ = transport.Transport()(position, *data[:2])
-            log_density = log_prior[0] + likelihood(point, *data[2:])
-            for place, power, stored in json.loads(by_pymc):
-                log_density += pm.logp(
-                    Prior.from_stored(stored).dist(), point[place] ** (1 / power)
-                )
-            _COMPILED[likelihood, by_pymc] = compile_log_density(
-                position, log_density, data, by_pymc
+            position, inputs = pt.dvector("position"), [pt.vector(dtype=a.dtype.name) for a in data]
+            _COMPILED[owner, variant] = compile_log_density(
+                position, build(position, *inputs), inputs, variant
             )
             bar.update()
-    return _COMPILED[likelihood, by_pymc]
+    return _COMPILED[owner, variant]
 
 
 def graph_target(model: pm.Model, progressbar: bool) -> Target:

@@ -5,11 +5,12 @@ is data, swapping one of these priors for another compiles nothing.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from hazardzoo.arrays import Floats
-from hazardzoo.ops.kernel import REALS, helper, kernel
+from hazardzoo.ops.kernel import REALS, KernelOp, helper, kernel
 
 FLAT, NORMAL, STUDENT, POWER, LOGNORMAL, BETA = range(6)
 WIDTH = 6
@@ -58,14 +59,23 @@ def scalar_prior(table: Floats, row: int, free: float) -> tuple[float, float, fl
 
 
 @kernel(REALS, REALS)
-def scalar_priors(free: Floats, table: Floats) -> Floats:
-    """Evaluate `scalar_prior` for every row; the result has shape (4, rows)."""
-    result = np.empty((4, free.size))
-    for row in range(free.size):
-        result[0, row], result[1, row], result[2, row], result[3, row] = scalar_prior(
-            table, row, free[row]
-        )
-    return result
+def scalar_priors(free: Floats, table: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """Evaluate `scalar_prior` for every row."""
+    value, slope = np.empty(free.size), np.empty(free.size)
+    log_prior, prior_slope = np.empty(free.size), np.empty(free.size)
+    for i in range(free.size):
+        value[i], slope[i], log_prior[i], prior_slope[i] = scalar_prior(table, i, free[i])
+    return value, slope, log_prior, prior_slope
+
+
+class ScalarPrior(KernelOp):
+    """Parameters and their log priors, each followed by its derivative."""
+
+    kernel = scalar_priors
+    n_outputs = 4
+
+    def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
+        return sum(cotangents[i] * outputs[i + 1] for i in (0, 2) if cotangents[i] is not None)
 
 
 @helper

@@ -6,9 +6,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
+from hazardzoo.arrays import Floats
 from hazardzoo.errors import PriorError, suggestion
 from hazardzoo.priors.prior import FLAT, Prior, as_prior
 
@@ -80,6 +83,16 @@ class NamedPrior:
                 f"{'pz.HalfNormal(1)' if lower == 0 else 'pz.Uniform(-1, 1)'}."
             )
         return replace(self, prior=prior, stated_as=spelling, is_default=False)
+
+    def draws(self, values: Floats) -> dict[str, Floats]:
+        """Name a free parameter's draws, also in the form that its prior is on."""
+        return {self.stated_as: values ** (1 / self.power), self.name: values}
+
+    def read(self, draws: xr.Dataset) -> Floats:
+        """Return the parameter as chains by draws, whether it is free or fixed."""
+        if self.prior.is_fixed:
+            return np.full((draws.sizes["chain"], draws.sizes["draw"]), self.fixed_value)
+        return draws[variable_name(self.name)].to_numpy()
 
     def register(self, transform: Any = None) -> Any:
         """Add the parameter to the current PyMC model, and return it under its own name."""

@@ -111,7 +111,7 @@ def test_a_variance_at_zero_still_has_a_finite_interval():
 def test_a_flat_prior_with_no_events_to_hold_it_is_reported():
     data = hz.datasets.melanoma()
     data["lucky"] = ~data.died & (data.index % 5 == 0)
-    with pytest.raises(hz.HazardzooError, match="do not determine 'lucky':"):
+    with pytest.raises(hz.HazardzooError, match="do not determine .*'lucky':"):
         laplace(melanoma_model("lucky", data, priors="flat_effects"))
     assert laplace(melanoma_model("lucky", data)).diagnostics().ok
 

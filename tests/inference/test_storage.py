@@ -24,7 +24,7 @@ def awkward_model():
             spells.group.map({"a": "a/b", "b": "é$", "c": "=1"}), ["é$", "=1", "a/b"]
         ),
         x=spells.x.astype("boolean").mask(spells.index == 4),
-    ).rename(lambda i: f"row {i}")
+    ).set_axis(pd.date_range("2020-03-01", periods=len(spells), tz="Europe/Zurich").tolist())
     formula = {
         "*": "group + s(scale(z)) + frailty(correlated=False, slope=z)",
         "well -> ill": "tv(x) + s(time_in_state)",

@@ -1,0 +1,253 @@
+"""Models with a few named scalar parameters and a compiled likelihood."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from scipy import optimize
+
+from hazardzoo.arrays import Floats
+from hazardzoo.errors import HazardzooError
+from hazardzoo.inference.laplace import balanced_normals
+from hazardzoo.inference.model import Model, Specification
+from hazardzoo.inference.target import Target, compiled_once
+from hazardzoo.ops.densities import ScalarPrior
+from hazardzoo.priors import Prior, PriorTable
+from hazardzoo.priors.evaluation import ScalarPriors
+from hazardzoo.progress import progress
+
+# An unconstrained direction that the data leave flatter than this is given this sd.
+_WIDEST = 10.0
+
+
+class ParametricStructure(Protocol):
+    """What a family builds from the data once, and shares between choices of priors.
+
+    *Values* are the parameters in the order of the prior table, fixed ones included.
+    """
+
+    specification: Specification
+    notes: list[str]
+
+    @property
+    def data(self) -> Sequence[Any]:
+        """The vectors that `graph` takes."""
+
+    @property
+    def graph(self) -> Callable[..., Any]:
+        """Builds the log likelihood from ``(values, *data)``. Each is compiled once."""
+
+    def starts(self) -> Sequence[Floats]:
+        """Return one or more vectors of values from which to look for the mode."""
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A maximum on the unconstrained scale; ``root @ root.T`` is the covariance there."""
+
+    free: Floats
+    root: Floats
+    log_density: float
+    converged: bool
+
+
+class ParametricModel(Model):
+    """A model whose parameters are the entries of its prior table.
+
+    A family adds the observed variable and any derived quantities. NUTS and ADVI work in
+    coordinates whitened at the mode.
+    """
+
+    laplace_options = ("draws", "use_priors")
+
+    def __init__(self, structure: ParametricStructure, priors: PriorTable) -> None:
+        self.structure = structure
+        self._entries = list(priors.values())
+        self._free = np.array(
+            [i for i, e in enumerate(self._entries) if not e.prior.is_fixed], dtype=int
+        )
+        self._powers = np.array([self._entries[i].power for i in self._free])
+        self._fixed = np.array([e.fixed_value if e.prior.is_fixed else 0.0 for e in self._entries])
+        self._scalar_priors = ScalarPriors([self._entries[i].prior for i in self._free])
+        super().__init__(structure.specification, priors, structure.notes)
+
+    def _rebuild(self, priors: PriorTable) -> Self:
+        return type(self)(self.structure, priors)
+
+    def _define(self) -> None:
+        self._observe(pt.stack([entry.register() for entry in self._entries]))
+
+    def _observe(self, values: Any) -> None:
+        raise NotImplementedError
+
+    def derived(self, values: Floats) -> dict[str, Floats]:
+        """Return further scalars for the summary, from values as chains by draws by parameters."""
+        return {}
+
+    def values(self, free: Floats) -> Floats:
+        """Map unconstrained parameters, with any leading dimensions, to values."""
+        flat = self._scalar_priors.constrain(free.reshape(-1, free.shape[-1])) ** self._powers
+        values = np.tile(self._fixed, (len(flat), 1))
+        values[:, self._free] = flat
+        return values.reshape(*free.shape[:-1], -1)
+
+    def to_dataset(self, values: Floats) -> xr.Dataset:
+        named = self.derived(values)
+        for i in self._free:
+            named = named | self._entries[i].draws(values[..., i])
+        return self._dataset(
+            {name: (("chain", "draw"), draws) for name, draws in named.items()}, values
+        )
+
+    def to_values(self, draws: xr.Dataset) -> Floats:
+        """Undo `to_dataset`."""
+        return np.stack([entry.read(draws) for entry in self._entries], axis=-1)
+
+    def whitened(
+        self, centre: Floats, root: Floats, prior_weight: float, progressbar: bool
+    ) -> Target:
+        """Return the density of z, for unconstrained parameters ``centre + root @ z``."""
+        own = [
+            centre,
+            root.ravel(),
+            self._scalar_priors.table,
+            np.array([prior_weight]),
+            self._powers,
+            self._fixed,
+            self._free,
+        ]
+        data = [np.ascontiguousarray(array) for array in (*own, *self.structure.data)]
+        by_pymc = json.dumps(
+            [(i, prior.stored()) for i, prior in self._scalar_priors.by_pymc.items()]
+        )
+        graph = self.structure.graph
+
+        def build(
+            z: Any,
+            centre: Any,
+            root: Any,
+            table: Any,
+            weight: Any,
+            powers: Any,
+            fixed: Any,
+            free: Any,
+            *rest: Any,
+        ) -> Any:
+            stated, _, log_priors, _ = ScalarPrior()(
+                centre + root.reshape((z.size, z.size)) @ z, table
+            )
+            log_prior = log_priors.sum() + sum(
+                pm.logp(Prior.from_stored(p).dist(), stated[i]) for i, p in json.loads(by_pymc)
+            )
+            return weight[0] * log_prior + graph(fixed[free].set(stated**powers), *rest)
+
+        function = compiled_once(graph, by_pymc, build, data, progressbar)
+        return Target(
+            function,
+            data,
+            np.zeros(len(centre)),
+            lambda z: self.to_dataset(self.values(centre + z @ root.T)),
+        )
+
+    def peak(self, *, use_priors: bool = True, progressbar: bool = False) -> Peak:
+        """Find the posterior mode on the unconstrained scale, or the maximum likelihood."""
+        if not len(self._free):
+            raise HazardzooError("Every parameter is fixed, so there is nothing to fit.")
+        starts, peaks = self.structure.starts(), []
+        with progress("Finding the mode", len(starts), show=progressbar) as bar:
+            for start in starts:
+                free = self._scalar_priors.unconstrain(start[self._free] ** (1 / self._powers))
+                # An unbounded parameter has no natural unit, except the width of its prior.
+                units = [
+                    1.0 if p.is_bounded else p.parameters.get("sigma", 1.0)
+                    for p in self._scalar_priors.priors
+                ]
+                peaks.append(
+                    self._climb(
+                        Peak(free, 0.1 * np.diag(units), -np.inf, False),
+                        float(use_priors),
+                        progressbar,
+                    )
+                )
+                bar.update()
+        best = max(peaks, key=lambda peak: peak.log_density)
+        if not np.isfinite(best.log_density):
+            raise HazardzooError(
+                "The likelihood is not finite at the starting values. Check the data and priors."
+            )
+        return best
+
+    def _climb(self, peak: Peak, prior_weight: float, progressbar: bool) -> Peak:
+        """Alternate quasi-Newton searches with whitening by a differenced Hessian."""
+        size, limit = len(peak.free), np.linalg.inv(peak.root) * 0.1 / _WIDEST
+        for _ in range(12):
+            target = self.whitened(peak.free, peak.root, prior_weight, progressbar)
+            values, gradients = target.evaluate(
+                1e-3 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+            )
+            if not np.isfinite(values[0]):
+                return peak
+            curvature = (gradients[size + 1 :] - gradients[1 : size + 1]) / 2e-3
+            strengths, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+            floor = limit @ peak.root
+            whitening = np.linalg.inv(
+                np.linalg.cholesky((axes * np.abs(strengths)) @ axes.T + floor.T @ floor)
+            ).T
+            peak = Peak(
+                peak.free,
+                peak.root @ whitening,
+                values[0],
+                bool(np.abs(gradients[0] @ whitening).max() < 1e-3),
+            )
+            if peak.converged:
+                break
+            target = self.whitened(peak.free, peak.root, prior_weight, progressbar)
+
+            def loss(
+                z: Floats, target: Target = target, top: float = peak.log_density
+            ) -> tuple[float, Floats]:
+                value, gradient = target.evaluate(z[None])
+                return min(top - value[0], 1e10), -gradient[0]
+
+            found = optimize.minimize(
+                loss,
+                np.zeros(size),
+                jac=True,
+                method="L-BFGS-B",
+                options={"gtol": 1e-4, "ftol": 0, "maxiter": 60, "maxcor": 30},
+            )
+            peak = replace(
+                peak, free=peak.free + peak.root @ found.x, log_density=peak.log_density - found.fun
+            )
+        return peak
+
+    def target(self, progressbar: bool) -> Target:
+        if self.is_extended:
+            return super().target(progressbar)
+        peak = self.peak(progressbar=progressbar)
+        return self.whitened(peak.free, peak.root, 1.0, progressbar)
+
+    def laplace(
+        self, rng: np.random.Generator, progressbar: bool, **options: Any
+    ) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+        use_priors = bool(options.get("use_priors", True))
+        peak = self.peak(use_priors=use_priors, progressbar=progressbar)
+        size, target = len(peak.free), self.whitened(peak.free, peak.root, 0.0, progressbar)
+        log_likelihood = float(target.evaluate(np.zeros((1, size)))[0][0])
+        groups = {
+            "posterior": target.to_dataset(
+                balanced_normals(options.get("draws", 2000), size, rng)[None]
+            ),
+            "mode": target.to_dataset(np.zeros((1, 1, size))),
+        }
+        info = {
+            "use_priors": use_priors,
+            "converged": peak.converged,
+            "log_likelihood": log_likelihood,
+        }
+        return groups, info | {"edf": {"parameters": size}, "aic": 2 * (size - log_likelihood)}
