@@ -74,7 +74,7 @@ def random_points(model, rng, count=1, spread=0.3):
     state, free = latent.start()
     states = state + spread * rng.standard_normal((count, len(state)))
     frees = free + spread * rng.standard_normal((count, len(free)))
-    return np.hstack([latent.coefficients(states), latent.hyper(frees)])
+    return latent.point(states, latent.hyper(frees))
 
 
 def illness_death(rng, n=300, recovery=0.0, shape=1.0, frailty_sd=0.0):

@@ -1,22 +1,19 @@
 """Models whose predictor is a sum of terms: their PyMC variables, and their fast routes."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
-from pymc.logprob.transforms import Transform
 
 from hazardzoo.arrays import Floats
-from hazardzoo.errors import DataError, listing
+from hazardzoo.errors import DataError, DataWarning, listing, warn
 from hazardzoo.inference.laplace import laplace
 from hazardzoo.inference.latent import Latent, Likelihood
 from hazardzoo.inference.model import Model, Specification
 from hazardzoo.inference.target import Target, additive_target
-from hazardzoo.priors import PriorTable
+from hazardzoo.inference.variables import define_point
+from hazardzoo.priors import PriorSpec, PriorTable
 from hazardzoo.priors.table import NamedPrior, variable_name
 from hazardzoo.terms.information import Arrow
 from hazardzoo.terms.parameters import Block, Coefficient, Parameters
@@ -57,7 +54,7 @@ class Structure:
         # A baseline's own terms come first, then what the user wrote, then what was implied.
         ranked = sorted(
             self.predictor.parameters.coefficients,
-            key=lambda c: (not c.term.endswith("baseline"), c.optional),
+            key=lambda c: (not c.term.endswith(("baseline", "Intercept")), c.optional),
         )
         for coefficient in ranked:
             own, n = information.dense[coefficient.index, coefficient.index], len(kept)
@@ -100,41 +97,11 @@ class Structure:
     def default_priors(self) -> PriorTable:
         entries = []
         for member in self.predictor.parameters.members:
-            if isinstance(member, Block):
+            if not isinstance(member, Coefficient):
                 entries += [NamedPrior(h.name, h.domain, h.default, h.name) for h in member.hypers]
             elif member.name not in self.redundant:
                 entries.append(NamedPrior(member.name, "real", member.default, member.name))
         return PriorTable(entries)
-
-
-class _Scaled(Transform):
-    """Samples ``value / scale``, where the scale may depend on the distribution's parameters."""
-
-    name = "scaled"
-
-    def __init__(self, scale: Callable[..., Any], ndim_supp: int = 0) -> None:
-        self.scale, self.ndim_supp = scale, ndim_supp
-
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        return value / self.scale(*inputs)
-
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        return value * self.scale(*inputs)
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        log_scale = pt.log(self.scale(*inputs)) + pt.zeros_like(value)
-        return log_scale.sum(axis=-1) if self.ndim_supp else log_scale
-
-
-def _log_gamma(sd: Any, size: Any) -> Any:
-    # Gamma(k) is Gamma(k + 1) times U**(1/k); on the log scale, that cannot underflow.
-    boosted = pm.Gamma.dist(sd**-2 + 1, sd**-2, size=size)
-    return pt.log(boosted) - sd**2 * pm.Exponential.dist(1, size=size)
-
-
-def _log_gamma_density(value: Any, sd: Any) -> Any:
-    shape = sd**-2
-    return shape * (value - pt.exp(value) + pt.log(shape)) - pt.gammaln(shape)
 
 
 class AdditiveModel(Model):
@@ -154,70 +121,19 @@ class AdditiveModel(Model):
     def _rebuild(self, priors: PriorTable) -> Self:
         return type(self)(self.structure, priors)
 
-    def _observe(self, coefficients: Any) -> None:
+    @classmethod
+    def new(cls, structure: Structure, priors: PriorSpec) -> Self:
+        """Build a factory's model, and tell the user of the rules applied to the data."""
+        model = cls(structure, structure.default_priors().updated(priors))
+        for note in model.notes:
+            warn(note, DataWarning)
+        return model
+
+    def _observe(self, point: Any) -> None:
         raise NotImplementedError
 
     def _define(self) -> None:
-        parts = {}
-        for member in self._parameters.members:
-            if isinstance(member, Block):
-                parts[member.first] = self._define_block(member).ravel()
-            elif member.name in self.prior_table:
-                transform = None if member.unit == 1 else _Scaled(lambda *_, unit=member.unit: unit)
-                parts[member.index] = self.prior_table[member.name].register(transform)[None]
-            else:
-                parts[member.index] = pt.zeros(1)
-        self._observe(pt.concatenate([parts[first] for first in sorted(parts)]))
-
-    def _define_block(self, block: Block) -> Any:
-        hyper = {h.name: self.prior_table[h.name].register() for h in block.hypers}
-        coords = {variable_name(dim): labels for dim, labels in block.coords.items()}
-        self.add_coords({dim: labels for dim, labels in coords.items() if dim not in self.coords})
-        sds = pt.stack([hyper[sd.name] for sd in block.sds])
-        sd = sds[0] if len(block.sds) == 1 else sds[block.sd_of.reshape(block.shape)]
-        curvature = self.structure.curvature[block.span].reshape(block.shape)
-
-        def scale(sd: Any) -> Any:
-            """Move from non-centred to centred as the data's curvature outgrows the prior's."""
-            return sd * pt.sqrt((1 + curvature) / (1 + curvature * sd**2))
-
-        name, dims = variable_name(block.name), list(coords)
-        if block.log_gamma:
-            return pm.CustomDist(
-                name,
-                sd,
-                dist=_log_gamma,
-                logp=_log_gamma_density,
-                dims=dims,
-                support_point=lambda rv, *_: pt.zeros_like(rv),
-                default_transform=_Scaled(lambda _size, sd, *_: scale(sd)),
-            )
-        if not block.partials:
-            return pm.Normal(
-                name, 0, sd, dims=dims, default_transform=_Scaled(lambda *inputs: scale(inputs[-1]))
-            )
-        rows = []
-        for partials in block.partials:
-            remaining, row = pt.ones(()), []
-            for partial in partials:
-                row.append(remaining * hyper[partial.name])
-                remaining = remaining * pt.sqrt(1 - hyper[partial.name] ** 2)
-            rows.append(
-                pt.stack([*row, remaining, *[pt.zeros(())] * (len(block.partials) - len(row) - 1)])
-            )
-        factor = pt.stack(rows)
-        for (j, k), label in block.correlation_names.items():
-            pm.Deterministic(variable_name(label), factor[j] @ factor[k])
-        transform = _Scaled(
-            lambda *inputs: scale(pt.sqrt(pt.diagonal(inputs[-1], axis1=-2, axis2=-1))), 1
-        )
-        return pm.MvNormal(
-            name,
-            pt.zeros(len(rows)),
-            chol=sd[..., None] * factor,
-            dims=dims,
-            default_transform=transform,
-        )
+        self._observe(define_point(self._parameters, self.prior_table, self.structure.curvature))
 
     def latent(self) -> Latent:
         return Latent(self._parameters, self.structure.likelihood, self.prior_table)
@@ -255,6 +171,8 @@ class AdditiveModel(Model):
                 continue
             for parameter in member.hypers:
                 add(parameter.name, hyper[..., parameter.index])
+            if not isinstance(member, Block):
+                continue
             factor = member.correlation_factor(hyper) if member.correlation_names else None
             for (j, k), name in member.correlation_names.items():
                 assert factor is not None

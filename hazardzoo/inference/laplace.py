@@ -50,9 +50,9 @@ def laplace(
             for j in np.setdiff1d(every, [j for j, _ in targets.values()]).tolist():
                 free[:, j] = rng.permutation(np.interp(scores, *marginal.profile(j, 3.0)))
 
-    hyper, coefficients = latent.hyper(free), latent.coefficients(mode.state)
+    hyper, point = latent.hyper(free), latent.point(mode.state, mode.hyper)
     degrees = degrees_of_freedom(latent, mode)
-    log_likelihood = latent.likelihood.value_and_gradient(coefficients)[0]
+    log_likelihood = latent.likelihood.value_and_gradient(point)[0]
     info = {
         "smoothing": "degrees of freedom" if targets else smoothing,
         "converged": converged and mode.converged,
@@ -60,10 +60,8 @@ def laplace(
         "log_likelihood": log_likelihood,
         "aic": -2 * log_likelihood + 2 * sum(degrees.values()),
     }
-    bayesian, sandwich = (
-        np.hstack([latent.coefficients(s), hyper]) for s in _draw_states(latent, mode, draws, rng)
-    )
-    return LaplaceDraws(np.append(coefficients, mode.hyper), bayesian, sandwich, info)
+    bayesian, sandwich = (latent.point(s, hyper) for s in _draw_states(latent, mode, draws, rng))
+    return LaplaceDraws(point, bayesian, sandwich, info)
 
 
 def _targets(latent: Latent, wanted: Mapping[str, float]) -> dict[str, tuple[int, float]]:
@@ -91,9 +89,9 @@ def balanced_normals(draws: int, size: int, rng: np.random.Generator) -> Floats:
 def _draw_states(latent: Latent, mode: Mode, draws: int, rng: np.random.Generator) -> list[Floats]:
     """Draw with covariance ``H^-1``, and with its dense part from ``H^-1 F H^-1``."""
     factor, covariance = mode.factor, mode.factor.covariance
-    diagonal, grouped = latent.penalty_matrix(mode.state, mode.hyper, latent.blocks)
-    diagonal = diagonal + latent.named_curvature(mode.state, mode.information)
-    penalty = np.diag(diagonal) + factor.regression.T @ (grouped @ factor.regression)
+    dense, grouped = latent.penalty_matrix(mode.state, mode.hyper, latent.blocks)
+    dense += np.diag(latent.named_curvature(mode.state, mode.hyper, mode.information))
+    penalty = dense + factor.regression.T @ (grouped @ factor.regression)
     root = np.linalg.cholesky(covariance)
     shares, axes = np.linalg.eigh(np.eye(len(root)) - root.T @ penalty @ root)
     sandwich_root = root @ (axes * np.sqrt(np.maximum(shares, 0))) @ axes.T

@@ -10,29 +10,28 @@ from scipy.special import gammaln
 
 from hazardzoo.arrays import Floats
 from hazardzoo.inference.arrow import ArrowFactor
-from hazardzoo.ops.densities import log_gamma_constant
 from hazardzoo.priors import PriorTable
 from hazardzoo.priors.evaluation import ScalarPriors
 from hazardzoo.terms.information import Arrow
 from hazardzoo.terms.parameters import Block, Parameters
 
-_MOST_NEWTON_STEPS = 200
+_MOST_NEWTON_STEPS = 300
 
 
 class Likelihood(Protocol):
-    """What a family supplies: its log likelihood as a function of the coefficients."""
+    """What a family supplies: its log likelihood at a *point* of coefficients and hyperparameters."""
 
     @property
     def data(self) -> Sequence[Any]:
         """The arrays that `graph` takes."""
 
-    @staticmethod
-    def graph(point: Any, *data: Any) -> Any:
-        """Build the log likelihood in PyTensor, in a way that does not depend on the model."""
+    @property
+    def graph(self) -> Any:
+        """Builds the log likelihood from ``(point, *data)``. Each is compiled once."""
 
-    def value_and_gradient(self, coefficients: Floats) -> tuple[float, Floats]: ...
+    def value_and_gradient(self, point: Floats) -> tuple[float, Floats]: ...
 
-    def information(self, coefficients: Floats) -> Arrow: ...
+    def information(self, point: Floats) -> Arrow: ...
 
 
 @dataclass(frozen=True)
@@ -61,6 +60,13 @@ class Latent:
     """Free coefficients (the *state*) and free hyperparameters, with their priors.
 
     A coefficient that has no entry in `priors` was redundant, and stays at 0.
+
+    Attributes
+    ----------
+    place
+        The places of the dense part of the state among the coefficients.
+    expansion
+        Turns the rest of the state into the grouped coefficients, meeting their constraints.
     """
 
     def __init__(self, parameters: Parameters, likelihood: Likelihood, priors: PriorTable) -> None:
@@ -85,119 +91,108 @@ class Latent:
         )
         self.hyper_place = np.array([h.index for h in self.hypers], dtype=int)
         n_smooth = parameters.n_dense - len(parameters.coefficients)
-        self.place = np.concatenate(
-            [
-                np.arange(n_smooth),
-                [c.index for c in self.scalars],
-                np.arange(parameters.n_dense, parameters.size),
-            ]
-        ).astype(int)
-        self.scalar_span = slice(n_smooth, n_smooth + len(self.scalars))
-        self.n_dense = self.scalar_span.stop
+        self.place = np.array([*range(n_smooth), *(c.index for c in self.scalars)], dtype=int)
+        self.scalar_span = slice(n_smooth, len(self.place))
+        self.size = self.n_dense = len(self.place)
 
-    def span(self, block: Block) -> slice:
-        """Return a block's place in the state."""
-        first = block.first - (self.parameters.n_dense - self.n_dense) * block.grouped
-        return slice(first, first + block.sd_of.size)
+        self.spans = {block: block.span for block in self.blocks if not block.grouped}
+        expansions = [sparse.csr_array((0, 0))]
+        for block in sorted((b for b in self.blocks if b.grouped), key=lambda b: b.first):
+            expansions.append(block.expansion)
+            self.spans[block] = slice(self.size, self.size + block.expansion.shape[1])
+            self.size = self.spans[block].stop
+        self.expansion = sparse.csr_array(sparse.block_diag(expansions))
+        self._expands = any(block.dependence for block in self.blocks if block.grouped)
 
     def start(self) -> tuple[Floats, Floats]:
         """Return a first state, and first unconstrained hyperparameters."""
-        state = self.parameters.start()[self.place]
-        state[self.scalar_span] = self.scalar_priors.unconstrain(state[self.scalar_span])
+        state = np.zeros(self.size)
+        state[self.scalar_span] = self.scalar_priors.unconstrain(
+            np.array([c.centre for c in self.scalars])
+        )
         return state, self.hyper_priors.unconstrain(
             self.fixed_hyper[self.hyper_place] ** (1 / self.powers)
         )
 
     def hyper(self, free: Floats) -> Floats:
-        """Return every sd and correlation; `free` is one vector, or draws by parameters."""
+        """Return every hyperparameter; `free` is one vector, or draws by parameters."""
         draws = np.atleast_2d(free)
         values = np.tile(self.fixed_hyper, (len(draws), 1))
         values[:, self.hyper_place] = self.hyper_priors.constrain(draws) ** self.powers
         return values if free.ndim == 2 else values[0]
 
-    def coefficients(self, state: Floats) -> Floats:
-        """Return every coefficient; `state` is one vector, or draws by parameters."""
-        draws = np.atleast_2d(state)
-        values = np.tile(self.fixed_coefficients, (len(draws), 1))
-        values[:, self.place] = draws
+    def point(self, state: Floats, hyper: Floats) -> Floats:
+        """Return every coefficient and then `hyper`; for one state, or for draws of both."""
+        draws, first, last = np.atleast_2d(state), self.parameters.n_dense, self.parameters.size
+        values = np.empty((len(draws), last + hyper.shape[-1]))
+        values[:, :first], values[:, last:] = self.fixed_coefficients[:first], hyper
+        values[:, self.place] = draws[:, : self.n_dense]
         values[:, self.place[self.scalar_span]] = self.scalar_priors.constrain(
             draws[:, self.scalar_span]
         )
+        grouped = draws[:, self.n_dense :]
+        values[:, first:last] = (self.expansion @ grouped.T).T if self._expands else grouped
         return values if state.ndim == 2 else values[0]
 
-    def penalty(self, state: Floats, hyper: Floats) -> tuple[float, Floats]:
-        """Return the blocks' log prior and its gradient."""
-        value, gradient = 0.0, np.zeros(len(state))
-        for block in self.blocks:
-            scales = block.scales(hyper)
-            effects = state[self.span(block)].reshape(scales.shape)
-            if block.log_gamma:
-                shapes, counts = np.unique(scales**-2, return_counts=True)
-                value += sum(
-                    n * log_gamma_constant(k)[0] for k, n in zip(shapes, counts, strict=True)
-                )
-                value += ((effects - np.expm1(effects)) / scales**2).sum()
-                gradient[self.span(block)] = (-np.expm1(effects) / scales**2).ravel()
-                continue
-            scores = weighted = effects / scales
-            if block.partials:
-                factor = block.correlation_factor(hyper)
-                weighted = scores @ np.linalg.inv(factor @ factor.T)
-                value -= len(scores) * np.log(factor.diagonal()).sum()
-            value -= 0.5 * (scores * weighted).sum() + np.log(scales).sum()
-            gradient[self.span(block)] = -(weighted / scales).ravel()
-        return value, gradient
+    def _reduced(self, grouped: Any) -> Any:
+        return self.expansion.T @ grouped if self._expands else grouped
 
     def penalty_matrix(
         self, state: Floats, hyper: Floats, blocks: Sequence[Block]
     ) -> tuple[Floats, sparse.csr_array]:
-        """Return the curvature of some blocks' priors: a dense diagonal, and the groups' matrix."""
-        diagonal, n_grouped = np.zeros(len(state)), len(state) - self.n_dense
-        correlated = []
+        """Return the curvature of some blocks' priors: its dense part, and the groups' part."""
+        dense, diagonal = np.zeros((self.n_dense, self.n_dense)), np.zeros(self.size)
+        linked = []
         for block in blocks:
-            scales, span = block.scales(hyper), self.span(block)
-            if block.partials:
-                factor = block.correlation_factor(hyper)
-                values = np.linalg.inv(factor @ factor.T) / (scales[:, :, None] * scales[:, None])
-                places = np.arange(span.start, span.stop).reshape(scales.shape) - self.n_dense
-                i, j = np.broadcast_arrays(places[:, :, None], places[:, None])
-                correlated.append(
-                    sparse.csr_array((values.ravel(), (i.ravel(), j.ravel())), (n_grouped,) * 2)
+            span = self.spans[block]
+            curvature = block.curvature(state[span], hyper)
+            if curvature.ndim == 1:
+                diagonal[span] = curvature
+            elif block.grouped:
+                entries, shift = curvature.tocoo(), span.start - self.n_dense
+                linked.append(
+                    sparse.csr_array(
+                        (entries.data, (entries.row + shift, entries.col + shift)),
+                        (self.size - self.n_dense,) * 2,
+                    )
                 )
             else:
-                diagonal[span] = scales.ravel() ** -2 * (
-                    np.exp(state[span]) if block.log_gamma else 1
-                )
-        return diagonal[: self.n_dense], sum(
-            correlated, sparse.diags_array(diagonal[self.n_dense :], format="csr")
-        )
+                dense[span, span] = curvature.toarray() if sparse.issparse(curvature) else curvature
+        dense[np.diag_indices(self.n_dense)] += diagonal[: self.n_dense]
+        return dense, sum(linked, sparse.diags_array(diagonal[self.n_dense :], format="csr"))
 
     def log_joint(self, state: Floats, hyper: Floats) -> tuple[float, Floats]:
         """Return the log density of the data and the state, and its gradient."""
-        log_likelihood, score = self.likelihood.value_and_gradient(self.coefficients(state))
+        value, score = self.likelihood.value_and_gradient(self.point(state, hyper))
+        grouped = score[self.parameters.n_dense : self.parameters.size]
+        gradient = np.append(score[self.place], self._reduced(grouped))
         named = self.scalar_priors.evaluate(state[self.scalar_span])
-        value, gradient = self.penalty(state, hyper)
-        score = score[self.place]
-        score[self.scalar_span] = score[self.scalar_span] * named.slope + named.log_prior_slope
-        return log_likelihood + named.log_prior.sum() + value, gradient + score
+        gradient[self.scalar_span] = (
+            gradient[self.scalar_span] * named.slope + named.log_prior_slope
+        )
+        for block, span in self.spans.items():
+            log_prior, slope = block.log_prior(state[span], hyper)
+            value, gradient[span] = value + log_prior, gradient[span] + slope
+        return value + named.log_prior.sum(), gradient
 
-    def likelihood_information(self, state: Floats) -> Arrow:
+    def likelihood_information(self, state: Floats, hyper: Floats) -> Arrow:
         """Return the likelihood's information about the state."""
-        full = self.likelihood.information(self.coefficients(state))
-        slopes, kept = np.ones(self.n_dense), self.place[: self.n_dense]
+        full, slopes = self.likelihood.information(self.point(state, hyper)), np.ones(self.n_dense)
         slopes[self.scalar_span] = self.scalar_priors.evaluate(state[self.scalar_span]).slope
         return Arrow(
-            full.dense[np.ix_(kept, kept)] * slopes * slopes[:, None],
-            full.border[:, kept] * slopes,
-            full.grouped,
+            full.dense[np.ix_(self.place, self.place)] * slopes * slopes[:, None],
+            self._reduced(full.border[:, self.place] * slopes),
+            sparse.csr_array(self._reduced(full.grouped) @ self.expansion)
+            if self._expands
+            else full.grouped,
         )
 
-    def named_curvature(self, state: Floats, information: Arrow) -> Floats:
+    def named_curvature(self, state: Floats, hyper: Floats, information: Arrow) -> Floats:
         """Return the diagonal that the named priors, and their bounds, add to the information."""
         span, curvature = self.scalar_span, np.zeros(self.n_dense)
         score = np.zeros(len(self.scalars))
         if any(prior.is_bounded for prior in self.scalar_priors.priors):
-            score = self.likelihood.value_and_gradient(self.coefficients(state))[1][
+            score = self.likelihood.value_and_gradient(self.point(state, hyper))[1][
                 self.place[span]
             ]
         step = 1e-3 / np.sqrt(np.maximum(information.dense.diagonal()[span], 1e-2))
@@ -206,79 +201,93 @@ class Latent:
         curvature[span] = np.maximum(change / (2 * step), 0)
         return curvature
 
-    def information(self, state: Floats) -> Arrow:
-        information = self.likelihood_information(state)
-        information.dense[np.diag_indices(self.n_dense)] += self.named_curvature(state, information)
+    def information(self, state: Floats, hyper: Floats) -> Arrow:
+        information = self.likelihood_information(state, hyper)
+        information.dense[np.diag_indices(self.n_dense)] += self.named_curvature(
+            state, hyper, information
+        )
         return information
 
     def factorise(self, information: Arrow, state: Floats, hyper: Floats) -> ArrowFactor:
-        diagonal, grouped = self.penalty_matrix(state, hyper, self.blocks)
+        dense, grouped = self.penalty_matrix(state, hyper, self.blocks)
         return ArrowFactor(
-            Arrow(
-                information.dense + np.diag(diagonal),
-                information.border,
-                information.grouped + grouped,
-            )
+            Arrow(information.dense + dense, information.border, information.grouped + grouped)
         )
 
-    def log_volume(
-        self, factor: ArrowFactor, information: Arrow, state: Floats, hyper: Floats
-    ) -> float:
-        """Return what Laplace's method adds to the log joint density to integrate the state out.
+    def log_marginal(self, mode: Mode) -> float:
+        """Integrate the state out by Laplace's method.
 
         For a gamma frailty the method is Stirling's formula, whose error is known and put back.
         """
-        volume = -0.5 * factor.log_determinant
+        value = mode.log_joint - 0.5 * mode.factor.log_determinant
         for block in (block for block in self.blocks if block.log_gamma):
-            span = self.span(block)
-            shape = information.grouped.diagonal()[
+            span = self.spans[block]
+            shape = mode.information.grouped.diagonal()[
                 span.start - self.n_dense : span.stop - self.n_dense
             ]
-            shape = shape + np.exp(state[span]) * block.scales(hyper).ravel() ** -2
+            shape = shape + block.curvature(mode.state[span], mode.hyper)
             small = np.minimum(shape, 100)
             exact = gammaln(small) - (small - 0.5) * np.log(small) + small - 0.5 * np.log(2 * np.pi)
-            volume += (exact * small / shape).sum()
-        return volume
+            value += (exact * small / shape).sum()
+        return value
 
     def mode(
         self,
         hyper: Floats,
-        state: Floats,
-        information: Arrow | None = None,
-        tolerance: float = 1e-9,
+        near: Mode | Floats,
+        tolerance: float = 1e-8,
+        *,
+        reuse_factor: bool = False,
     ) -> Mode:
-        """Run Newton's method until a step is under `tolerance` posterior sds.
+        """Run Newton's method, from a state or an earlier mode, to `tolerance` posterior sds.
 
         The information costs far more than a gradient, so it is kept while steps shrink fast.
         """
-        fresh = information is None
-        information = information or self.information(state)
-        factor = self.factorise(information, state, hyper)
+        fresh = not isinstance(near, Mode)
+        state = near.state if isinstance(near, Mode) else near
+        information = near.information if isinstance(near, Mode) else self.information(state, hyper)
+        factor = (
+            near.factor
+            if reuse_factor and isinstance(near, Mode)
+            else self.factorise(information, state, hyper)
+        )
         value, gradient = self.log_joint(state, hyper)
         previous, converged = np.inf, False
         for _ in range(_MOST_NEWTON_STEPS):
             step = factor.solve(gradient)
             size = np.sqrt(max(float(step @ gradient), 0.0))
             # Near 1e-6, rounding in the gradient of a large data set can be all that is left.
-            converged = size < tolerance or (fresh and previous * 0.5 < size < 1e-6)
-            if not fresh and (converged or size > 0.4 * previous):
-                information, fresh = self.information(state), True
+            converged = size < tolerance or (fresh and previous * 0.95 < size < 1e-6)
+            if not fresh and (converged or size > (0.4 if size > 1e-3 else 0.95) * previous):
+                information, fresh = self.information(state, hyper), True
                 factor = self.factorise(information, state, hyper)
                 if converged:
                     break
                 continue
             if converged:
                 break
-            for length in 0.5 ** np.arange(30):
-                with np.errstate(over="ignore", invalid="ignore"):
-                    new_value, new_gradient = self.log_joint(state + length * step, hyper)
-                if new_value >= value - 1e-12 * abs(value):
-                    break
-            else:
-                if fresh:
-                    break
-                previous = 0.0
-                continue
-            state, value, gradient = state + length * step, new_value, new_gradient
-            previous, fresh = size * (length == 1), False
+            found = self._line_search(state, hyper, step, value, size**2)
+            if found is None and fresh:
+                break
+            previous = 0.0
+            if found is not None:
+                state, value, gradient, length = found
+                previous, fresh = size * (length > 0.5), False
         return Mode(hyper, state, value, information, factor, bool(converged))
+
+    def _line_search(
+        self, state: Floats, hyper: Floats, step: Floats, value: float, slope: float
+    ) -> tuple[Floats, float, Floats, float] | None:
+        length, corrected = 1.0, False
+        for _ in range(30):
+            with np.errstate(over="ignore", invalid="ignore"):
+                new_value, gradient = self.log_joint(state + length * step, hyper)
+            if not new_value >= value - 1e-12 * abs(value):
+                length, corrected = length / 2, True
+                continue
+            # Where the information is not the Hessian, the slope left over gives a better length.
+            left = float(gradient @ step) / slope
+            if corrected or abs(left) < 0.3:
+                return state + length * step, new_value, gradient, length
+            length, corrected = 1 / max(1 - left, 0.25), True
+        return None

@@ -12,6 +12,7 @@ from hazardzoo.inference.arrow import ArrowFactor
 from hazardzoo.inference.latent import Latent, Mode
 from hazardzoo.priors.prior import FLAT
 from hazardzoo.terms.information import Arrow
+from hazardzoo.terms.parameters import Hyper
 
 # How far a log sd may move from its start; further down, a term is gone for all purposes.
 _REACH, _REACH_BOUNDED = 14.0, 7.0
@@ -52,44 +53,33 @@ class Marginal:
                 "events. Use a proper prior."
             )
 
-    def visit(self, free: Floats, tolerance: float = 1e-9) -> Mode:
+    def visit(self, free: Floats, tolerance: float = 1e-8) -> Mode:
         if not np.array_equal(free, self.free):
-            self.mode = self.latent.mode(
-                self.latent.hyper(free), self.mode.state, self.mode.information, tolerance
-            )
+            self.mode = self.latent.mode(self.latent.hyper(free), self.mode, tolerance)
             self.free = free.copy()
             self._bar.update()
         return self.mode
 
-    def _log_prior(self, free: Floats) -> float:
-        return (
-            float(self.latent.hyper_priors.evaluate(free).log_prior.sum())
-            if self._with_priors
-            else 0.0
+    def value(self, free: Floats, tolerance: float = 1e-8) -> float:
+        log_prior = self.latent.hyper_priors.evaluate(free).log_prior.sum()
+        return float(
+            self.latent.log_marginal(self.visit(free, tolerance)) + self._with_priors * log_prior
         )
 
-    def value(self, free: Floats, tolerance: float = 1e-9) -> float:
-        mode = self.visit(free, tolerance)
-        volume = self.latent.log_volume(mode.factor, mode.information, mode.state, mode.hyper)
-        return mode.log_joint + volume + self._log_prior(free)
+    def _nearby(self, j: int, step: float) -> Mode:
+        """Find the mode a tiny step away, which needs only the factor that is at hand."""
+        moved = self.free + step * (np.arange(len(self.free)) == j)
+        return self.latent.mode(
+            self.latent.hyper(moved), self.mode, 1e-4 * abs(step), reuse_factor=True
+        )
 
     def gradient(self, free: Floats, which: Ints) -> Floats:
-        """Differentiate numerically, moving the mode by its first-order change alone."""
-        latent, mode = self.latent, self.visit(free)
-        penalty, pull = latent.penalty(mode.state, mode.hyper)
-        volume = latent.log_volume(mode.factor, mode.information, mode.state, mode.hyper)
-        slopes = []
-        for j in which:
-            moved = free + _STEP * (np.arange(len(free)) == j)
-            hyper = latent.hyper(moved)
-            new_penalty, new_pull = latent.penalty(mode.state, hyper)
-            shift = mode.factor.solve(new_pull - pull)
-            shifted = (latent.information(mode.state + shift), mode.state + shift, hyper)
-            change = new_penalty - penalty + 0.5 * shift @ (new_pull - pull)
-            change += latent.log_volume(latent.factorise(*shifted), *shifted) - volume
-            slopes.append(change / _STEP)
+        """Differentiate numerically, which serves every kind of prior and likelihood."""
+        here = self.latent.log_marginal(self.visit(free))
+        slopes = [(self.latent.log_marginal(self._nearby(j, _STEP)) - here) / _STEP for j in which]
         return (
-            slopes + self._with_priors * latent.hyper_priors.evaluate(free).log_prior_slope[which]
+            slopes
+            + self._with_priors * self.latent.hyper_priors.evaluate(free).log_prior_slope[which]
         )
 
     def _minimise(
@@ -137,17 +127,16 @@ class Marginal:
 
     def minimise_aic(self) -> bool:
         def loss(free: Floats) -> tuple[float, Floats]:
-            steps = 1e-3 * np.eye(len(free))
-            slopes = [
-                self.aic(self.visit(free + s)) - self.aic(self.visit(free - s)) for s in steps
-            ]
-            return self.aic(self.visit(free)), np.array(slopes) / 2e-3
+            here = self.aic(self.visit(free))
+            return here, np.array(
+                [self.aic(self._nearby(j, _STEP)) - here for j in range(len(free))]
+            ) / _STEP
 
         return self._minimise(loss, np.arange(len(self.free)), 1e-3)
 
     def aic(self, mode: Mode) -> float:
         log_likelihood = self.latent.likelihood.value_and_gradient(
-            self.latent.coefficients(mode.state)
+            self.latent.point(mode.state, mode.hyper)
         )[0]
         return -2 * log_likelihood + 2 * sum(degrees_of_freedom(self.latent, mode).values())
 
@@ -215,15 +204,18 @@ class Marginal:
 def degrees_of_freedom(latent: Latent, mode: Mode) -> dict[str, float]:
     """Return each term's effective degrees of freedom: its part of ``trace(H^-1 F)``."""
     state, information, factor = mode.state, mode.information, mode.factor
-    diagonal, grouped = latent.penalty_matrix(state, mode.hyper, latent.blocks)
-    dense = information.dense + np.diag(diagonal)
-    own = 1 - factor.covariance.diagonal() * (diagonal + latent.named_curvature(state, information))
-    degrees = dict.fromkeys((member.term for member in latent.parameters.members), 0.0)
+    penalty, grouped = latent.penalty_matrix(state, mode.hyper, latent.blocks)
+    dense = information.dense + penalty
+    penalty = penalty + np.diag(latent.named_curvature(state, mode.hyper, information))
+    own = 1 - (factor.covariance * penalty).sum(axis=1)
+    degrees = dict.fromkeys(
+        (member.term for member in latent.parameters.members if not isinstance(member, Hyper)), 0.0
+    )
     for coefficient, share in zip(latent.scalars, own[latent.scalar_span], strict=True):
         degrees[coefficient.term] += share
     for block in latent.blocks:
         if not block.grouped:
-            degrees[block.term] += own[latent.span(block)].sum()
+            degrees[block.term] += own[latent.spans[block]].sum()
             continue
         # trace(H^-1 Q) is the slope of log|H + cQ| in c, which needs no inverse.
         nudge = _STEP * latent.penalty_matrix(state, mode.hyper, [block])[1]
@@ -233,5 +225,5 @@ def degrees_of_freedom(latent: Latent, mode: Mode) -> dict[str, float]:
             ).log_determinant
             for sign in (1, -1)
         )
-        degrees[block.term] += block.sd_of.size - (above - below) / (2 * _STEP)
+        degrees[block.term] += block.expansion.shape[1] - (above - below) / (2 * _STEP)
     return {term: float(value) for term, value in degrees.items() if value}

@@ -4,14 +4,96 @@ import numpy as np
 from scipy import linalg, sparse
 
 from hazardzoo.arrays import Floats
-from hazardzoo.inference.arrow import ArrowFactor
+from hazardzoo.inference.arrow import ArrowFactor, SparseFactor
 from hazardzoo.inference.latent import Latent, Mode
 from hazardzoo.inference.marginal import Marginal
-from hazardzoo.ops.transport import GAUSSIAN, LOG_GAMMA, SCALAR, TransportPlan
+from hazardzoo.ops.transport import GAUSSIAN, LINKED, LOG_GAMMA, SCALAR
+from hazardzoo.ops.transport_plan import TransportPlan
 from hazardzoo.progress import progress
+from hazardzoo.terms.fields import Field, Multiplier, Process, pack_multipliers
 from hazardzoo.terms.information import Arrow
+from hazardzoo.terms.parameters import Block
 
 _WARP_SCORE = 1.5
+
+
+class _Priors:
+    """Each coefficient's prior given the earlier ones, as the transport states it and at the mode."""
+
+    def __init__(self, latent: Latent, mode: Mode) -> None:
+        self._latent, self._mode, size = latent, mode, latent.size
+        self.kind, self.row = np.full(size, SCALAR), np.zeros(size, dtype=int)
+        self.row[latent.scalar_span] = np.arange(len(latent.scalars))
+        self.precision, self.mean = np.zeros(size), np.zeros(size)
+        self.factor_rows: list[list[int]] = []
+        self.multipliers: list[Multiplier] = []
+        self.owners, self.pivots = np.zeros((size, 2), dtype=int), np.zeros((size, 2))
+        self.links = sparse.csr_array((size, size))
+        self.rotations: dict[Block, Floats] = {}
+        for block, span in latent.spans.items():
+            if isinstance(block.dependence, Field):
+                self._add_field(block.dependence, span)
+            elif isinstance(block.dependence, Process):
+                self.rotations[block] = self._add_process(block.dependence, span)
+            else:
+                self._add_rows(block, span)
+        at_mode = np.array([*(multiplier(mode.hyper) for multiplier in self.multipliers), 0.0])[
+            self.owners
+        ]
+        self.linked_precision = (at_mode * self.pivots).sum(axis=1)
+        self.linked_at_mode = sparse.diags_array(at_mode[:, 0]) @ self.links
+
+    def _add_rows(self, block: Block, span: slice) -> None:
+        hyper, width = self._mode.hyper, block.sd_of.shape[1]
+        self.kind[span] = LOG_GAMMA if block.log_gamma else GAUSSIAN
+        self.row[span] = len(self.factor_rows) + block.sd_of.ravel()
+        for k, sd in enumerate(block.sds):
+            partials = block.partials[k % width] if block.partials else []
+            self.factor_rows.append(
+                [self._latent.parameters.size + h.index for h in (*partials, sd)]
+            )
+        scales = block.scales(hyper)
+        if block.partials:
+            factor = block.correlation_factor(hyper)
+            scores = np.linalg.solve(
+                factor, (self._mode.state[span].reshape(scales.shape) / scales).T
+            ).T
+            self.mean[span] = (scales * (scores @ np.tril(factor, -1).T)).ravel()
+            scales = scales * factor.diagonal()
+        self.precision[span] = scales.ravel() ** -2
+
+    def _add_field(self, field: Field, span: slice) -> None:
+        """Blend the autoregressions of the field's first two matrices, as its precision blends them."""
+        self.kind[span] = LINKED
+        for k, (multiplier, matrix) in enumerate(
+            zip(field.multipliers, field.reduced[:2], strict=False)
+        ):
+            # The ridge lets an intrinsic field be factorised.
+            lower = SparseFactor(
+                matrix + sparse.diags_array(1e-10 * (1 + matrix.diagonal()), format="csr")
+            ).lower
+            self.owners[span, k], self.pivots[span, k] = len(self.multipliers), lower.diagonal()
+            self.multipliers.append(multiplier)
+            below = sparse.tril(lower, -1, format="coo")
+            places = (below.row + span.start, below.col + span.start)
+            self.links += sparse.csr_array((below.data, places), self.links.shape)
+
+    def _add_process(self, process: Process, span: slice) -> Floats:
+        """Work along the covariance's eigenvectors, each variance locally a power of the range."""
+        hyper, longer = self._mode.hyper, self._mode.hyper.copy()
+        longer[process.range.index] *= 1.01
+        variances, rotation = np.linalg.eigh(process.covariance(hyper))
+        powers = np.log(
+            ((process.covariance(longer) @ rotation) * rotation).sum(axis=0) / variances
+        ) / np.log(1.01)
+        found = [Multiplier(process.sd, process.range, (-2, -power, 0, 0)) for power in powers]
+        self.kind[span], self.owners[span, 0] = (
+            LINKED,
+            len(self.multipliers) + np.arange(len(found)),
+        )
+        self.pivots[span, 0] = 1 / (variances * [multiplier(hyper) for multiplier in found])
+        self.multipliers += found
+        return rotation
 
 
 def plan_transport(latent: Latent, progressbar: bool) -> TransportPlan:
@@ -23,36 +105,25 @@ def plan_transport(latent: Latent, progressbar: bool) -> TransportPlan:
             [_warp(marginal.free[j], *marginal.profile(j, _WARP_SCORE)) for j in every.tolist()]
         )
     mode, size = marginal.mode, latent.parameters.size
-
-    kind, row = np.full(len(mode.state), SCALAR), np.zeros(len(mode.state), dtype=int)
-    row[latent.scalar_span] = np.arange(len(latent.scalars))
-    # Each coefficient's prior precision and mean, given those before it.
-    precision, prior_mean = np.zeros(len(kind)), np.zeros(len(kind))
-    factor_rows: list[list[int]] = []
-    for block in latent.blocks:
-        span, width = latent.span(block), block.sd_of.shape[1]
-        kind[span] = LOG_GAMMA if block.log_gamma else GAUSSIAN
-        row[span] = len(factor_rows) + block.sd_of.ravel()
-        for k, sd in enumerate(block.sds):
-            partials = block.partials[k % width] if block.partials else []
-            factor_rows.append([size + hyper.index for hyper in (*partials, sd)])
-        scales = block.scales(mode.hyper)
-        if block.partials:
-            factor = block.correlation_factor(mode.hyper)
-            scores = np.linalg.solve(factor, (mode.state[span].reshape(scales.shape) / scales).T).T
-            prior_mean[span] = (scales * (scores @ np.tril(factor, -1).T)).ravel()
-            scales = scales * factor.diagonal()
-        precision[span] = scales.ravel() ** -2
-
-    lower, rotations = _autoregression(latent, mode, precision)
+    priors = _Priors(latent, mode)
+    lower, rotations = _autoregression(latent, mode, priors)
     centre = mode.state.copy()
     for first, rotation in rotations:
         centre[first : first + len(rotation)] = rotation.T @ centre[first : first + len(rotation)]
+
     pivots, links = lower.diagonal(), sparse.tril(lower, -1, format="coo")
-    # Links too weak to matter, even all together, only cost time.
-    strong = np.abs(links.data) > 0.05 * np.sqrt(pivots[links.row] * pivots[links.col] / len(kind))
+    # Links too weak to matter, even all together, only cost time. A field's coordinates vary far
+    # more than their pivots suggest, so its links all stay.
+    strong = np.abs(links.data) > 0.05 * np.sqrt(
+        pivots[links.row] * pivots[links.col] / latent.size
+    )
+    strong |= np.isin(links.col, priors.links.tocoo().coords)
     links = sparse.csr_array(
         (links.data[strong], (links.row[strong], links.col[strong])), links.shape
+    )
+    dense = sparse.csr_array(
+        (np.ones(latent.n_dense), (latent.place, np.arange(latent.n_dense))),
+        (latent.parameters.n_dense, latent.n_dense),
     )
     return TransportPlan(
         start=np.append(latent.fixed_coefficients, latent.fixed_hyper),
@@ -60,15 +131,19 @@ def plan_transport(latent: Latent, progressbar: bool) -> TransportPlan:
         hyper_priors=latent.hyper_priors.table,
         hyper_power=latent.powers,
         hyper_warp=warp,
-        factor_rows=factor_rows,
-        place=latent.place,
-        kind=kind,
-        row=row,
+        factor_rows=priors.factor_rows,
+        kind=priors.kind,
+        row=priors.row,
         scalar_priors=latent.scalar_priors.table,
-        information=np.maximum(pivots - precision, 0),
-        pull=pivots * centre + links @ centre - precision * prior_mean,
-        links=links,
+        information=np.maximum(pivots - priors.precision - priors.linked_precision, 0),
+        pull=pivots * centre + links @ centre - priors.precision * priors.mean,
+        links=sparse.csr_array(links - priors.linked_at_mode),
+        multipliers=pack_multipliers(priors.multipliers, size),
+        owners=priors.owners,
+        prior_pivots=priors.pivots,
+        prior_links=priors.links,
         rotations=rotations,
+        spread=sparse.coo_array(sparse.block_diag([dense, latent.expansion])),
     )
 
 
@@ -83,32 +158,43 @@ def _warp(peak: float, roots: Floats, values: Floats) -> tuple[float, float, flo
 
 
 def _autoregression(
-    latent: Latent, mode: Mode, precision: Floats
+    latent: Latent, mode: Mode, priors: _Priors
 ) -> tuple[sparse.csr_array, list[tuple[int, Floats]]]:
     """Write the Gaussian approximation as each coefficient given the earlier ones.
 
-    Row i of the lower-triangular result is that conditional's precision. Each smooth is first
+    Row i of the lower-triangular result is that conditional's precision. A smooth is first
     rotated so that its own coefficients are independent, which its prior does not notice.
     """
     n_dense, information = latent.n_dense, mode.information
+    dense, grouped = latent.penalty_matrix(
+        mode.state, mode.hyper, [b for b in latent.blocks if b.dependence]
+    )
     factor = ArrowFactor(
         Arrow(
-            information.dense + np.diag(precision[:n_dense]),
+            information.dense + dense + np.diag(priors.precision[:n_dense]),
             information.border,
-            information.grouped + sparse.diags_array(precision[n_dense:], format="csr"),
+            information.grouped
+            + grouped
+            + sparse.diags_array(priors.precision[n_dense:], format="csr"),
         )
     )
-    root = linalg.cholesky(factor.marginal[::-1, ::-1])[::-1, ::-1]
-    dense, border = root * root.diagonal()[:, None], factor.groups.lower @ factor.regression
+    marginal, border = factor.marginal.copy(), factor.groups.lower @ factor.regression
+    root = linalg.cholesky(marginal[::-1, ::-1])[::-1, ::-1]
     rotations = []
-    for block in (block for block in latent.blocks if not block.grouped):
-        span = latent.span(block)
-        rotation = np.linalg.svd(root[span, span])[2].T
-        dense[span] = rotation.T @ root[span, span].T @ (dense[span] / root.diagonal()[span, None])
-        dense[:, span] = dense[:, span] @ rotation
-        border[:, span] = border[:, span] @ rotation
-        rotations.append((span.start, rotation))
-    lower = sparse.block_array(
-        [[np.tril(dense), None], [sparse.csr_array(border), factor.groups.lower]]
-    )
-    return sparse.csr_array(lower), rotations
+    for block, span in latent.spans.items():
+        rotation = priors.rotations.get(block)
+        if not (block.grouped or block.partials or block.dependence):
+            rotation = np.linalg.svd(root[span, span])[2].T
+        if rotation is not None:
+            marginal[span] = rotation.T @ marginal[span]
+            marginal[:, span], border[:, span] = (
+                marginal[:, span] @ rotation,
+                border[:, span] @ rotation,
+            )
+            rotations.append((span.start, rotation))
+    root = linalg.cholesky(marginal[::-1, ::-1])[::-1, ::-1]
+    blocks = [
+        [sparse.csr_array(root * root.diagonal()[:, None]), None],
+        [sparse.csr_array(border), factor.groups.lower],
+    ]
+    return sparse.csr_array(sparse.block_array(blocks)), rotations

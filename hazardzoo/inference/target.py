@@ -29,9 +29,11 @@ from hazardzoo.errors import HazardzooError
 from hazardzoo.inference.latent import Latent
 from hazardzoo.inference.precondition import plan_transport
 from hazardzoo.ops import transport
+from hazardzoo.ops.field import FieldDensity
 from hazardzoo.ops.kernel import source_digest
 from hazardzoo.priors import Prior
 from hazardzoo.progress import progress
+from hazardzoo.terms.fields import Process, correlation, pack_fields
 
 _DOUBLES = types.CPointer(types.double)
 # nutpie's signature: size, position, gradient, log density, and a pointer that it passes on.
@@ -142,7 +144,15 @@ def additive_target(
     """Put the likelihood's Ops behind a transport fitted to this posterior."""
     plan = plan_transport(latent, progressbar)
     packed = plan.pack()
-    data = [*packed, *latent.likelihood.data]
+    size = latent.parameters.size
+    processes = [(b, b.dependence) for b in latent.blocks if isinstance(b.dependence, Process)]
+    data = [*packed, *pack_fields(latent.blocks, size)]
+    for block, process in processes:
+        data += [
+            np.append(block.indices, size + np.array([process.sd.index, process.range.index])),
+            process.distances.ravel(),
+        ]
+    data += latent.likelihood.data
     by_pymc = [
         (latent.scalars[i].index, 1.0, p.stored()) for i, p in latent.scalar_priors.by_pymc.items()
     ]
@@ -152,22 +162,31 @@ def additive_target(
     ]
     graph = latent.likelihood.graph
 
-    def build(position: Any, ints: Any, reals: Any, *rest: Any) -> Any:
-        point, log_prior, _ = transport.Transport()(position, ints, reals)
-        others = (
+    def build(position: Any, *inputs: Any) -> Any:
+        point, log_prior, _ = transport.Transport()(position, *inputs[:2])
+        terms = [log_prior[0], FieldDensity()(point, *inputs[2:4])[0][0]]
+        terms += [
             pm.logp(Prior.from_stored(p).dist(), point[at] ** (1 / power))
             for at, power, p in by_pymc
-        )
-        return sum(others, log_prior[0] + graph(point, *rest))
+        ]
+        for i, (_, process) in enumerate(processes):
+            values, distances = point[inputs[4 + 2 * i]], inputs[5 + 2 * i]
+            effects, sd, reach = values[:-2], values[-2], values[-1]
+            matrix = correlation(
+                process.kind, distances.reshape((effects.size, -1)) / reach, pt.exp
+            )
+            terms.append(pm.logp(pm.MvNormal.dist(pt.zeros_like(effects), sd**2 * matrix), effects))
+        return sum(terms, graph(point, *inputs[4 + 2 * len(processes) :]))
 
-    function = compiled_once(graph, json.dumps(by_pymc), build, data, progressbar)
+    variant = json.dumps([by_pymc, [process.kind for _, process in processes]])
+    function = compiled_once(graph, variant, build, data, progressbar)
 
     def expand(positions: Floats) -> xr.Dataset:
         return to_dataset(
             np.array([[transport.forward(x, *packed)[0] for x in chain] for chain in positions])
         )
 
-    return Target(function, data, np.zeros(len(plan.hyper_place) + len(plan.place)), expand)
+    return Target(function, data, np.zeros(len(plan.hyper_place) + latent.size), expand)
 
 
 _COMPILED: dict[Any, Any] = {}

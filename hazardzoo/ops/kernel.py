@@ -4,6 +4,7 @@ Every kernel takes its data as one `Packed` pair of arrays. A compiled graph the
 on neither the data nor the formula, and is compiled once for all models of a family.
 """
 
+import warnings
 from collections.abc import Callable
 from functools import cache, cached_property
 from hashlib import sha256
@@ -18,12 +19,20 @@ from numba import types
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.link.numba.cache import compile_numba_function_src
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.link.numba.dispatch.basic import (
+    generate_fallback_impl,
+    numba_njit,
+    register_funcify_and_cache_key,
+)
+from pytensor.tensor.math import Sum
+from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from hazardzoo.arrays import Floats, Ints
 
 REALS = types.Array(types.float64, 1, "C", readonly=True)
+MATRIX = types.Array(types.float64, 2, "C", readonly=True)
 # Unsigned indices spare Numba's test for negative ones, which stops loops from vectorising.
 INTS = types.Array(types.uint32, 1, "C", readonly=True)
 
@@ -126,6 +135,64 @@ class KernelOp(Op):
     def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
         """Return the cotangent of the first input; the others are data."""
         raise NotImplementedError(f"{self} has no gradient; second derivatives are not provided.")
+
+
+class TotalOp(KernelOp):
+    """A log likelihood and its gradient in one pass, from ``(predictor, weights, ints, reals)``.
+
+    Empty weights stand for ones.
+    """
+
+    n_outputs = 2
+
+    def total(self, predictor: Any, ints: Any, reals: Any) -> Any:
+        return self(predictor, np.empty(0), ints, reals)[0][0]
+
+    def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
+        if cotangents[1] is not None:
+            return super().pull_first(inputs, outputs, cotangents)
+        return cotangents[0][0] * outputs[1]
+
+
+class PointwiseOp(KernelOp):
+    """The log likelihood of each unit, from ``(predictor, ints, reals)``."""
+
+    summed: ClassVar[TotalOp]
+
+    def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
+        return self.summed(inputs[0], cotangents[0], *inputs[1:])[1]
+
+
+@register_canonicalize
+@node_rewriter([Sum])
+def _fuse_summed_units(_graph: Any, node: Any) -> list[Any] | None:
+    """Give a summed pointwise likelihood, as PyMC builds it, the one-pass Op."""
+    inner = node.inputs[0].owner
+    if inner is None or not isinstance(inner.op, PointwiseOp) or node.outputs[0].ndim:
+        return None
+    return [inner.op.summed.total(*inner.inputs)]
+
+
+class PythonOp(Op):
+    """A Python function from arrays to vectors, for rare work that no sampler's step needs."""
+
+    def __init__(self, function: Callable[..., Any], dtypes: list[str]) -> None:
+        self.function, self.dtypes = function, dtypes
+
+    def make_node(self, *inputs: Any) -> Any:
+        outputs = [pt.vector(dtype=dtype) for dtype in self.dtypes]
+        return Apply(self, [pt.as_tensor(value) for value in inputs], outputs)
+
+    def perform(self, node: Any, inputs: list[Any], outputs: list[list[Any]]) -> None:
+        for cell, result in zip(outputs, self.function(*inputs), strict=True):
+            cell[0] = result
+
+
+@register_funcify_and_cache_key(PythonOp)
+def _object_mode(op: PythonOp, node: Any, **_: Any) -> tuple[Any, None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        return generate_fallback_impl(op, node), None
 
 
 @cache

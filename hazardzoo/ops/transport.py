@@ -9,114 +9,27 @@ triangular and its Jacobian is included, so the stand-in affects speed only, nev
 """
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import sparse
 
 from hazardzoo.arrays import Floats, Ints
+from hazardzoo.ops import transport_plan as at
 from hazardzoo.ops.densities import log_gamma_constant, scalar_prior
+from hazardzoo.ops.field import multipliers, pull_multipliers
 from hazardzoo.ops.kernel import (
     INTS,
     REALS,
     KernelOp,
-    Packed,
     helper,
     int_field,
     kernel,
     real_field,
 )
 
-# What kind of prior a coefficient has.
-SCALAR, GAUSSIAN, LOG_GAMMA = range(3)
-
-(
-    _START,
-    _HYPER_PLACE,
-    _HYPER_PRIORS,
-    _HYPER_POWER,
-    _HYPER_WARP,
-    _FACTOR_ENDS,
-    _FACTOR_SOURCES,
-    _PLACE,
-    _KIND,
-    _ROW,
-    _SCALAR_PRIORS,
-    _INFORMATION,
-    _PULL,
-    _LINK_ENDS,
-    _LINK_SOURCES,
-    _LINKS,
-    _ROTATION_SPANS,
-    _ROTATIONS,
-) = range(18)
-
-
-@dataclass(frozen=True)
-class TransportPlan:
-    """The data of a transport.
-
-    The output, a *point*, is every coefficient and then every hyperparameter. The input is one
-    coordinate for each free hyperparameter and then one for each free coefficient.
-
-    Attributes
-    ----------
-    start
-        A point that holds the values of the fixed parameters.
-    hyper_place, hyper_priors, hyper_power
-        Each free hyperparameter's place in the point, its prior, and the power that turns the
-        prior's variable (a variance, say) into the point's (an sd).
-    hyper_warp
-        Rows (c, a, b): the unconstrained value is ``c + a x - b (sqrt(1 + x**2) - 1)``.
-    factor_rows
-        Rows of the priors' Cholesky factors, each as places in the point: the partial
-        correlations with the coefficients just before, and then the sd.
-    place, kind, row
-        Each free coefficient's place, kind of prior, and row of `scalar_priors` or `factor_rows`.
-    information, pull, links
-        The stand-in: coefficient i is pulled by ``pull[i] - links[i] @ earlier coefficients``.
-    rotations
-        Orthogonal matrices, each with the first of the coefficients that it applies to.
-    """
-
-    start: Floats
-    hyper_place: Ints
-    hyper_priors: Floats
-    hyper_power: Floats
-    hyper_warp: Floats
-    factor_rows: list[list[int]]
-    place: Ints
-    kind: Ints
-    row: Ints
-    scalar_priors: Floats
-    information: Floats
-    pull: Floats
-    links: sparse.csr_array
-    rotations: list[tuple[int, Floats]]
-
-    def pack(self) -> Packed:
-        return Packed.of(
-            self.start,
-            self.hyper_place,
-            self.hyper_priors,
-            self.hyper_power,
-            self.hyper_warp,
-            np.cumsum([0, *map(len, self.factor_rows)]),
-            np.array([source for row in self.factor_rows for source in row], dtype=int),
-            self.place,
-            self.kind,
-            self.row,
-            self.scalar_priors,
-            self.information,
-            self.pull,
-            self.links.indptr,
-            self.links.indices,
-            self.links.data,
-            np.array([(first, len(matrix)) for first, matrix in self.rotations], dtype=int),
-            np.concatenate([np.empty(0), *(matrix.ravel() for _, matrix in self.rotations)]),
-        )
+# What kind of prior a coefficient has. The density of a linked one is added by another Op.
+SCALAR, GAUSSIAN, LOG_GAMMA, LINKED = range(4)
 
 
 @helper
@@ -124,12 +37,12 @@ def _hyperparameter(
     j: int, x: float, ints: Ints, reals: Floats
 ) -> tuple[float, float, float, float]:
     """Return a hyperparameter and its log prior, each with its derivative in `x`."""
-    warp, power = real_field(ints, reals, _HYPER_WARP), real_field(ints, reals, _HYPER_POWER)[j]
+    warp, power = real_field(ints, reals, at.HYPER_WARP), real_field(ints, reals, at.HYPER_POWER)[j]
     centre, spread, skew = warp[3 * j], warp[3 * j + 1], warp[3 * j + 2]
     root = math.sqrt(1 + x * x)
     stretch = spread - skew * x / root
     value, slope, log_prior, prior_slope = scalar_prior(
-        real_field(ints, reals, _HYPER_PRIORS), j, centre + spread * x - skew * (root - 1)
+        real_field(ints, reals, at.HYPER_PRIORS), j, centre + spread * x - skew * (root - 1)
     )
     if power != 1:
         value, slope = value**power, slope * power * value ** (power - 1)
@@ -139,7 +52,7 @@ def _hyperparameter(
 
 @helper
 def _rotate(values: Floats, transpose: bool, ints: Ints, reals: Floats) -> Floats:
-    spans, matrices = int_field(ints, _ROTATION_SPANS), real_field(ints, reals, _ROTATIONS)
+    spans, matrices = int_field(ints, at.ROTATION_SPANS), real_field(ints, reals, at.ROTATIONS)
     result, start = values.copy(), np.uint64(0)
     for block in range(0, spans.size, 2):
         first, size = np.uint64(spans[block]), np.uint64(spans[block + 1])
@@ -162,13 +75,21 @@ def _rotate(values: Floats, transpose: bool, ints: Ints, reals: Floats) -> Float
 @kernel(REALS, INTS, REALS)
 def forward(x: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the point, the log prior density of `x`, and the tape for `backward`."""
-    point, hyper_place = real_field(ints, reals, _START).copy(), int_field(ints, _HYPER_PLACE)
-    ends, sources = int_field(ints, _FACTOR_ENDS), int_field(ints, _FACTOR_SOURCES)
-    place, kind, rows = int_field(ints, _PLACE), int_field(ints, _KIND), int_field(ints, _ROW)
-    information, pull = real_field(ints, reals, _INFORMATION), real_field(ints, reals, _PULL)
-    link_ends, link_sources = int_field(ints, _LINK_ENDS), int_field(ints, _LINK_SOURCES)
-    links, priors = real_field(ints, reals, _LINKS), real_field(ints, reals, _SCALAR_PRIORS)
-    n, n_hyper = place.size, hyper_place.size
+    point, hyper_place = real_field(ints, reals, at.START).copy(), int_field(ints, at.HYPER_PLACE)
+    ends, sources = int_field(ints, at.FACTOR_ENDS), int_field(ints, at.FACTOR_SOURCES)
+    kind, rows = int_field(ints, at.KIND), int_field(ints, at.ROW)
+    owners, pivots = int_field(ints, at.OWNERS), real_field(ints, reals, at.PRIOR_PIVOTS)
+    prior_links = real_field(ints, reals, at.PRIOR_LINKS)
+    places, powers = (
+        int_field(ints, at.MULTIPLIER_PLACES),
+        real_field(ints, reals, at.MULTIPLIER_POWERS),
+    )
+    targets, spread_from = int_field(ints, at.SPREAD_TARGETS), int_field(ints, at.SPREAD_SOURCES)
+    spread = real_field(ints, reals, at.SPREAD)
+    information, pull = real_field(ints, reals, at.INFORMATION), real_field(ints, reals, at.PULL)
+    link_ends, link_sources = int_field(ints, at.LINK_ENDS), int_field(ints, at.LINK_SOURCES)
+    links, priors = real_field(ints, reals, at.LINKS), real_field(ints, reals, at.SCALAR_PRIORS)
+    n, n_hyper = kind.size, hyper_place.size
     tape = np.zeros(3 * n + 2 * sources.size)
     u, score, tension = tape[:n], tape[n : 2 * n], tape[2 * n : 3 * n]
     factor, source_value = tape[3 * n : 3 * n + sources.size], tape[3 * n + sources.size :]
@@ -186,9 +107,22 @@ def forward(x: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats, Float
             remaining *= math.sqrt(1 - source_value[e] ** 2)
         factor[last] = remaining
 
+    m = multipliers(point, places, powers)
     shrinkage, gamma_row, gamma_constant = 1.0, -1, 0.0
     for i in range(n):
         z, pulled = x[n_hyper + i], pull[i]
+        if kind[i] == LINKED:
+            prior_pull = 0.0
+            for link in range(np.uint64(link_ends[i]), np.uint64(link_ends[i + 1])):
+                earlier = u[link_sources[link]]
+                pulled -= links[link] * earlier
+                prior_pull += prior_links[link] * earlier
+            first, second = m[owners[2 * i]], m[owners[2 * i + 1]]
+            precision = information[i] + first * pivots[2 * i] + second * pivots[2 * i + 1]
+            u[i] = (pulled - first * prior_pull) / precision + z / math.sqrt(precision)
+            score[i], tension[i] = precision, prior_pull
+            log_prior -= 0.5 * math.log(precision)
+            continue
         for link in range(np.uint64(link_ends[i]), np.uint64(link_ends[i + 1])):
             pulled -= links[link] * u[link_sources[link]]
         if kind[i] == SCALAR:
@@ -216,32 +150,50 @@ def forward(x: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats, Float
     rotated = _rotate(u, False, ints, reals)
     for i in range(n):
         if kind[i] == SCALAR:
-            point[place[i]], _, term, _ = scalar_prior(priors, np.int64(rows[i]), u[i])
+            rotated[i], _, term, _ = scalar_prior(priors, np.int64(rows[i]), u[i])
             log_prior += term
-        else:
-            point[place[i]] = rotated[i]
+    for e in range(spread.size):
+        point[targets[e]] += spread[e] * rotated[spread_from[e]]
     return point, np.full(1, log_prior), tape
 
 
-@kernel(REALS, REALS, REALS, REALS, INTS, REALS)
+@kernel(REALS, REALS, REALS, REALS, REALS, INTS, REALS)
 def backward(
-    x: Floats, tape: Floats, point_bar: Floats, prior_bar: Floats, ints: Ints, reals: Floats
+    x: Floats,
+    point: Floats,
+    tape: Floats,
+    point_bar: Floats,
+    prior_bar: Floats,
+    ints: Ints,
+    reals: Floats,
 ) -> Floats:
     """Carry cotangents of the point and of the log prior back to `x`."""
-    hyper_place = int_field(ints, _HYPER_PLACE)
-    ends, sources = int_field(ints, _FACTOR_ENDS), int_field(ints, _FACTOR_SOURCES)
-    place, kind, rows = int_field(ints, _PLACE), int_field(ints, _KIND), int_field(ints, _ROW)
-    information = real_field(ints, reals, _INFORMATION)
-    link_ends, link_sources = int_field(ints, _LINK_ENDS), int_field(ints, _LINK_SOURCES)
-    links, priors = real_field(ints, reals, _LINKS), real_field(ints, reals, _SCALAR_PRIORS)
-    n, n_hyper, weight = place.size, hyper_place.size, prior_bar[0]
+    hyper_place = int_field(ints, at.HYPER_PLACE)
+    ends, sources = int_field(ints, at.FACTOR_ENDS), int_field(ints, at.FACTOR_SOURCES)
+    kind, rows = int_field(ints, at.KIND), int_field(ints, at.ROW)
+    owners, pivots = int_field(ints, at.OWNERS), real_field(ints, reals, at.PRIOR_PIVOTS)
+    prior_links = real_field(ints, reals, at.PRIOR_LINKS)
+    places, powers = (
+        int_field(ints, at.MULTIPLIER_PLACES),
+        real_field(ints, reals, at.MULTIPLIER_POWERS),
+    )
+    targets, spread_from = int_field(ints, at.SPREAD_TARGETS), int_field(ints, at.SPREAD_SOURCES)
+    spread = real_field(ints, reals, at.SPREAD)
+    information = real_field(ints, reals, at.INFORMATION)
+    link_ends, link_sources = int_field(ints, at.LINK_ENDS), int_field(ints, at.LINK_SOURCES)
+    links, priors = real_field(ints, reals, at.LINKS), real_field(ints, reals, at.SCALAR_PRIORS)
+    n, n_hyper, weight = kind.size, hyper_place.size, prior_bar[0]
     u, score, tension = tape[:n], tape[n : 2 * n], tape[2 * n : 3 * n]
     factor, source_value = tape[3 * n : 3 * n + sources.size], tape[3 * n + sources.size :]
-    x_bar, rotated_bar = np.empty(x.size), np.empty(n)
+    x_bar, rotated_bar = np.empty(x.size), np.zeros(n)
     score_bar, factor_bar = np.zeros(n), np.zeros(sources.size)
 
+    m = multipliers(point, places, powers)
+    log_m_bar = np.zeros(m.size)
+
+    for e in range(spread.size):
+        rotated_bar[spread_from[e]] += spread[e] * point_bar[targets[e]]
     for i in range(n):
-        rotated_bar[i] = point_bar[place[i]]
         if kind[i] == SCALAR:
             _, slope, _, prior_slope = scalar_prior(priors, np.int64(rows[i]), u[i])
             rotated_bar[i] = rotated_bar[i] * slope + weight * prior_slope
@@ -250,6 +202,20 @@ def backward(
     gamma_row, gamma_slope = -1, 0.0
     for i in range(n - 1, -1, -1):
         d, own_bar = information[i], u_bar[i]
+        if kind[i] == LINKED:
+            precision, first, second = score[i], m[owners[2 * i]], m[owners[2 * i + 1]]
+            x_bar[n_hyper + i], pulled_bar = own_bar / math.sqrt(precision), own_bar / precision
+            precision_bar = (
+                -pulled_bar * u[i]
+                + 0.5 * (x_bar[n_hyper + i] * x[n_hyper + i] - weight) / precision
+            )
+            log_m_bar[owners[2 * i]] += first * (
+                precision_bar * pivots[2 * i] - pulled_bar * tension[i]
+            )
+            log_m_bar[owners[2 * i + 1]] += second * precision_bar * pivots[2 * i + 1]
+            for link in range(np.uint64(link_ends[i]), np.uint64(link_ends[i + 1])):
+                u_bar[link_sources[link]] -= (links[link] + first * prior_links[link]) * pulled_bar
+            continue
         if kind[i] == SCALAR:
             x_bar[n_hyper + i], pulled_bar = own_bar / math.sqrt(d), own_bar / d
         else:
@@ -280,6 +246,7 @@ def backward(
             u_bar[link_sources[link]] -= links[link] * pulled_bar
 
     hyper_bar = point_bar.copy()
+    pull_multipliers(point, places, powers, log_m_bar, hyper_bar)
     for row in range(ends.size - 1):
         last = ends[row + 1] - 1
         remaining, remaining_bar = factor[last], factor_bar[last]
@@ -307,7 +274,9 @@ class Transport(KernelOp):
             pt.zeros_like(output) if given is None else given
             for output, given in zip(outputs[:2], cotangents[:2], strict=True)
         )
-        return TransportPullback()(inputs[0], outputs[2], point_bar, prior_bar, *inputs[1:])
+        return TransportPullback()(
+            inputs[0], outputs[0], outputs[2], point_bar, prior_bar, *inputs[1:]
+        )
 
 
 class TransportPullback(KernelOp):

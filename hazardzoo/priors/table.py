@@ -19,12 +19,21 @@ type PriorSpec = Mapping[str, Any] | str | None
 
 # The power that turns each way of stating a scale into an sd.
 _POWERS = {"sd": 1.0, "variance": 0.5, "precision": -0.5}
-_RANGES = {"real": (-math.inf, math.inf), "positive": (0.0, math.inf), "correlation": (-1.0, 1.0)}
+_RANGES = {
+    "real": (-math.inf, math.inf),
+    "positive": (0.0, math.inf),
+    "correlation": (-1.0, 1.0),
+    "share": (0.0, 1.0),
+}
 
 _VAGUE_VARIANCE = Prior("InverseGamma", {"alpha": 0.001, "beta": 0.001}, lower=0.0)
 PRESETS: dict[str, dict[str, Prior]] = {
     "inverse_gamma": {"*.variance": _VAGUE_VARIANCE},
     "flat_effects": {"<effects>": Prior(FLAT)},
+    "palmgren_ripatti": {
+        "*.precision": Prior("Gamma", {"alpha": 1.0, "beta": 1.0}, lower=0.0),
+        "<effects>": Prior(FLAT),
+    },
     "kneib_hennerfeind": {"*.variance": _VAGUE_VARIANCE, "<effects>": Prior(FLAT)},
 }
 
@@ -34,7 +43,8 @@ def variable_name(name: str) -> str:
     safe = name.replace("/", "\N{DIVISION SLASH}").replace("::", "\N{PROPORTION}")
     return (
         f"{safe}_"
-        if safe in ("chain", "draw", "spell", "outcome", "events") or safe.endswith(":")
+        if safe in ("chain", "draw", "spell", "outcome", "events", "row", "counts")
+        or safe.endswith(":")
         else safe
     )
 
@@ -46,7 +56,7 @@ class NamedPrior:
     Attributes
     ----------
     domain
-        "real", "positive" or "correlation".
+        "real", "positive", "share" or "correlation".
     stated_as
         The name that the prior is on.
     """
@@ -77,10 +87,11 @@ class NamedPrior:
             prior = prior.within(lower, upper)
         on_edge = prior.is_fixed and prior.lower in (lower, upper)
         if prior.lower < lower or prior.upper > upper or on_edge:
+            example = "pz.HalfNormal(1)" if math.isinf(upper) else f"pz.Uniform({lower:g}, 1)"
             raise PriorError(
                 f"{spelling!r} lies strictly between {lower:g} and {upper:g}, so its prior cannot "
                 f"be {prior}. Use one on that range, such as "
-                f"{'pz.HalfNormal(1)' if lower == 0 else 'pz.Uniform(-1, 1)'}."
+                f"{example}."
             )
         return replace(self, prior=prior, stated_as=spelling, is_default=False)
 
@@ -166,7 +177,7 @@ class PriorTable(Mapping[str, NamedPrior]):
         rows = {
             name: (
                 str(e.prior),
-                e.stated_as.rpartition(".")[2] if e.domain == "positive" else "",
+                e.stated_as.rpartition(".")[2] if len(e.spellings) > 1 else "",
                 e.is_default,
             )
             for name, e in self.items()

@@ -9,7 +9,6 @@ from scipy.special import gammainccinv, gammaincinv, ndtr
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data.columns import reject
 from hazardzoo.errors import DataError, FormulaError, require_choice
-from hazardzoo.priors import Prior
 from hazardzoo.terms.base import MAIN, Effect, Grouping, Piece, Setting, Term
 from hazardzoo.terms.expression import Expression, centre_and_spread
 from hazardzoo.terms.formula import Special
@@ -17,7 +16,6 @@ from hazardzoo.terms.parameters import Block, Hyper
 from hazardzoo.terms.smooth import EFFECT_KNOTS, make_basis
 
 _UNSEEN = "For a group that is not in the data, pass frailty='new' or frailty='marginal'."
-_LKJ_SHAPE = 2.0
 
 
 def spans_equations(call: Special) -> bool:
@@ -131,7 +129,7 @@ class Frailty(GroupTerm):
             log_gamma=dist == "gamma",
         )
         if len(self._parts) > 1 and correlated is not False:
-            self._correlate()
+            self.block.correlate([part or "intercept" for part in self._parts], self.name)
         self.members = [self.block]
         self.own_columns = [
             c for group in call.column_options.values() for e in group for c in e.columns
@@ -140,22 +138,6 @@ class Frailty(GroupTerm):
 
     def _named(self, *labels: str) -> str:
         return self.name + "".join(f"[{label}]" for label in labels if label)
-
-    def _correlate(self) -> None:
-        """Give the partial correlations the priors that make the matrix LKJ."""
-        parts = [part or "intercept" for part in self._parts]
-        for j, part in enumerate(parts):
-            row = []
-            for k in range(j):
-                stem, shape = (
-                    self._named(f"{parts[k]}, {part}"),
-                    _LKJ_SHAPE + (len(parts) - 2 - k) / 2,
-                )
-                name = f"{stem}.partial_corr" if k else f"{stem}.corr"
-                row.append(Hyper(name, Prior.correlation(shape), "correlation", 0.0))
-                if k:
-                    self.block.correlation_names[j, k] = f"{stem}.corr"
-            self.block.partials.append(row)
 
     def _sd_of(self, frame: pd.DataFrame) -> Ints:
         group, rows = self.grouping.codes(frame), self.new_sd_of(frame)

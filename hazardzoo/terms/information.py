@@ -1,7 +1,6 @@
 """The information about a design's coefficients, from weights on its rows and cells."""
 
-from collections.abc import Callable
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,11 +8,12 @@ from scipy import sparse
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.kernel import helper
+from hazardzoo.ops.piecewise.cells import BOTH_SCALES
 from hazardzoo.terms.base import Piece
 from hazardzoo.terms.design import Design
 
-# Rows are weighted a few at a time, in about this many cells, which stay in the cache.
-_CHUNK_CELLS = 100_000
+# Products of wide pieces are taken this many rows at a time, which stay in the cache.
+_CHUNK = 2048
 
 
 class Arrow(NamedTuple):
@@ -25,21 +25,31 @@ class Arrow(NamedTuple):
 
 
 class CellWeights(Protocol):
-    """The negative second derivatives of a log likelihood in the predictor."""
+    """Minus the log likelihood's second derivatives in the predictors of a pair of equations."""
 
-    def on_scales(self, first: int, last: int) -> tuple[Floats, ...]:
-        """Return rows by cells, for each time scale. A row's own weight is their sum."""
+    def by_row(self, equations: tuple[int, int]) -> Floats:
+        """Sum the weights over each row's cells."""
 
-    def joint(self, first: int, last: int, weight: Floats, group: Ints, n_groups: int) -> Floats:
-        """Return groups by main cells by second cells, each a weighted sum over its rows."""
+    def by_cell(
+        self, equations: tuple[int, int], scale: int, left: Floats, group: Ints, n_groups: int
+    ) -> Floats:
+        """Sum ``weight * left[row]`` within groups of rows: groups by cells by columns of `left`.
+
+        For `BOTH_SCALES`, the cells are those of the main scale by those of the second, flat.
+        """
 
 
 @helper
-def _add_outer_products(total: Floats, group: Ints, left: Floats, right: Floats) -> None:
+def _grouped_products(
+    left: Floats, weight: Floats, right: Floats, group: Ints, n_groups: int
+) -> Floats:
+    total = np.zeros((n_groups, left.shape[1], right.shape[1]))
     for r in range(group.size):
         for a in range(left.shape[1]):
+            weighted, g = left[r, a] * weight[r], group[r]
             for b in range(right.shape[1]):
-                total[group[r], a, b] += left[r, a] * right[r, b]
+                total[g, a, b] += weighted * right[r, b]
+    return total
 
 
 @helper
@@ -51,89 +61,82 @@ def _scatter(target: Floats, rows: Ints, columns: Ints, blocks: Floats) -> None:
 
 
 class _Pair:
-    """Two pieces of one equation, with a curve second, and the levels that they meet in."""
+    """Two pieces on the same rows, with a curve second, and the levels that they meet in."""
 
-    def __init__(self, one: Piece, other: Piece, basis: Callable[[Piece], Floats]) -> None:
-        self.same = one is other
-        self.a, self.b = sorted((one, other), key=lambda p: -1 if p.curve is None else p.scale)
-        keys = self.a.levels * len(self.b.columns) + self.b.levels
-        distinct, self.group = np.unique(keys, return_inverse=True)
+    def __init__(self, one: Piece, other: Piece, same: bool, design: Design) -> None:
+        self.same = same
+        self.a, self.b = sorted(
+            (one, other), key=lambda p: (p.scale if p.curve else -1, p.values.shape[1])
+        )
+        self.group, distinct = np.zeros(len(one.values), dtype=np.uint32), np.zeros(1, dtype=int)
+        if one.level is not None or other.level is not None:
+            distinct, group = np.unique(
+                self.a.levels * len(self.b.columns) + self.b.levels, return_inverse=True
+            )
+            self.group = group.astype(np.uint32)
         self.rows = self.a.columns[distinct // len(self.b.columns)]
         self.columns = self.b.columns[distinct % len(self.b.columns)]
-        self.bases = [basis(piece) for piece in (self.a, self.b) if piece.curve]
-        self.crosses = self.a.curve is not None and self.a.scale != self.b.scale
-        self.left = self.a.values * self.b.values if self.b.curve else self.a.values
-
-    def empty(self) -> Floats:
-        height = len(self.bases[0]) if self.crosses else self.left.shape[1]
-        width = len(self.bases[-1]) if self.bases else self.b.values.shape[1]
-        return np.zeros((len(self.rows), height, width))
-
-    def add(
-        self,
-        total: Floats,
-        rows: slice,
-        first: int,
-        own: Floats,
-        cells: tuple[Floats, ...],
-        weights: CellWeights,
-    ) -> None:
-        left, group = self.left[rows], self.group[rows]
-        if self.crosses:
-            total += weights.joint(
-                first + rows.start, first + rows.stop, left[:, 0], group, len(total)
-            )
-            return
-        right = cells[self.b.scale] if self.b.curve else self.b.values[rows] * own[:, None]
-        if len(total) == 1:
-            total[0] += left.T @ right
-        else:
-            _add_outer_products(
-                total, group, np.ascontiguousarray(left), np.ascontiguousarray(right)
+        self.bases = [p.curve(design.points[p.scale]) for p in (self.a, self.b) if p.curve]
+        self.left = self.a.values
+        if self.bases and (self.b.values.shape[1] > 1 or (self.b.values != 1).any()):
+            self.left = (self.a.values[:, :, None] * self.b.values[:, None]).reshape(
+                len(self.group), -1
             )
 
-    def blocks(self, total: Floats) -> Floats:
+    def blocks(self, equations: tuple[int, int], own: Floats, weights: CellWeights) -> Floats:
+        """Return the information between the pieces, for each pair of levels."""
+        a, b, n_groups = self.a.values, self.b.values, len(self.rows)
         if not self.bases:
-            return total
-        if len(self.bases) == 1:
-            flat = total.reshape(-1, total.shape[2]) @ self.bases[0]
-            return flat.reshape(*total.shape[:2], -1)
-        if self.crosses:
-            return self.bases[0].T @ total @ self.bases[1]
-        return (self.bases[0].T * total) @ self.bases[1]
+            if n_groups > 1:
+                return _grouped_products(a, own, b, self.group, n_groups)
+            chunks = (slice(first, first + _CHUNK) for first in range(0, len(own), _CHUNK))
+            return sum(((a[rows].T * own[rows]) @ b[rows] for rows in chunks), np.zeros((1, 1, 1)))
+        crosses = len(self.bases) == 2 and self.a.scale != self.b.scale
+        total = weights.by_cell(
+            equations, BOTH_SCALES if crosses else self.b.scale, self.left, self.group, n_groups
+        )
+        total = total.transpose(0, 2, 1)
+        if crosses:
+            blocks = (
+                self.bases[0].T
+                @ total.reshape(*total.shape[:2], len(self.bases[0]), -1)
+                @ self.bases[1]
+            )
+        elif len(self.bases) == 2:
+            blocks = (self.bases[0].T * total[:, :, None]) @ self.bases[1]
+        else:
+            blocks = total.reshape(-1, total.shape[2]) @ self.bases[0]
+        blocks = blocks.reshape(n_groups, a.shape[1], b.shape[1], -1, self.bases[-1].shape[1])
+        return blocks.transpose(0, 1, 3, 2, 4).reshape(n_groups, self.rows.shape[1], -1)
 
 
 class Information:
-    """Sums ``weight * x x'`` over all cells, where x is a cell's row of the unbuilt design."""
+    """Sums ``weight * x x'`` over all cells, where x is a cell's row of the unbuilt design.
 
-    def __init__(self, design: Design) -> None:
+    If `coupled`, the equations share their rows and the weights join them.
+    """
+
+    def __init__(self, design: Design, coupled: bool = False) -> None:
         self._design = design
-
-        def basis(piece: Piece) -> Floats:
-            assert piece.curve is not None
-            return piece.curve(design.points[piece.scale])
-
-        self._pairs = [
-            [_Pair(one, other, basis) for one, other in combinations_with_replacement(group, 2)]
-            for group in design.pieces
-        ]
-        self._chunk = max(64, _CHUNK_CELLS // max(1, sum(map(len, design.points))))
+        self._pairs: dict[tuple[int, int], list[_Pair]] = {}
+        for e, f in combinations_with_replacement(range(len(design.pieces)), 2):
+            if e == f and design.pieces[e]:
+                within = combinations_with_replacement(design.pieces[e], 2)
+                self._pairs[e, f] = [
+                    _Pair(one, other, one is other, design) for one, other in within
+                ]
+            elif coupled:
+                between = product(design.pieces[e], design.pieces[f])
+                self._pairs[e, f] = [_Pair(one, other, False, design) for one, other in between]
 
     def __call__(self, weights: CellWeights) -> Arrow:
         size, n_dense = self._design.n_coefficients, self._design.n_dense
         dense, border = np.zeros((n_dense, n_dense)), np.zeros((size - n_dense, n_dense))
         entries = [(np.empty(0), np.empty(0, int), np.empty(0, int))]
-        bounds = self._design.bounds
-        for pairs, first, last in zip(self._pairs, bounds, bounds[1:], strict=False):
-            totals = [pair.empty() for pair in pairs]
-            for begin in range(0, last - first, self._chunk):
-                rows = slice(begin, min(begin + self._chunk, last - first))
-                cells = weights.on_scales(first + rows.start, first + rows.stop)
-                own = cells[0] @ np.ones(cells[0].shape[1])
-                for pair, total in zip(pairs, totals, strict=True):
-                    pair.add(total, rows, first, own, cells, weights)
-            for pair, total in zip(pairs, totals, strict=True):
-                blocks = pair.blocks(total)
+        for equations, pairs in self._pairs.items():
+            own = weights.by_row(equations)
+            for pair in pairs:
+                blocks = pair.blocks(equations, own, weights)
                 sides = [
                     (pair.rows, pair.columns, blocks),
                     (pair.columns, pair.rows, blocks.transpose(0, 2, 1)),
@@ -141,12 +144,7 @@ class Information:
                 for down, across, values in sides[: 1 if pair.same else 2]:
                     if across[0, 0] < n_dense:
                         target, shift = (dense, 0) if down[0, 0] < n_dense else (border, n_dense)
-                        _scatter(
-                            target,
-                            down - shift,
-                            np.ascontiguousarray(across),
-                            np.ascontiguousarray(values),
-                        )
+                        _scatter(target, *map(np.ascontiguousarray, (down - shift, across, values)))
                     elif down[0, 0] >= n_dense:
                         i, j = np.broadcast_arrays(
                             down[:, :, None] - n_dense, across[:, None] - n_dense

@@ -2,15 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.errors import FormulaError
+from hazardzoo.ops.densities import log_gamma_constant
 from hazardzoo.priors import Prior
+from hazardzoo.terms.fields import Field, Process
 
 # The default prior sd of an effect on the log scale, for a typical change in its covariate.
 EFFECT_SD = 2.5
+_LKJ_SHAPE = 2.0
 
 
 @dataclass(eq=False)
@@ -39,13 +44,21 @@ class Coefficient:
 
 @dataclass(eq=False)
 class Hyper:
-    """An sd or a partial correlation. `index` counts from the first hyperparameter."""
+    """An sd, correlation, share or range. `index` counts from the first hyperparameter."""
 
     name: str
     default: Prior
     domain: str = "positive"
     start: float = 0.5
     index: int = -1
+
+    @property
+    def hypers(self) -> list["Hyper"]:
+        return [self]
+
+    @classmethod
+    def share(cls, name: str) -> "Hyper":
+        return cls(name, Prior("Beta", {"alpha": 1.0, "beta": 1.0}, 0.0, 1.0), "share")
 
     @classmethod
     def sd(cls, name: str, unit: float = 1.0) -> "Hyper":
@@ -70,6 +83,8 @@ class Block:
         The rows are levels of a factor, so the information among them is sparse.
     log_gamma
         The exponentials are gamma with mean 1, in place of the coefficients being normal.
+    dependence, others
+        A joint prior in place of independent rows, and the further hyperparameters it brings.
     """
 
     name: str
@@ -81,6 +96,8 @@ class Block:
     correlation_names: dict[tuple[int, int], str] = field(default_factory=dict)
     grouped: bool = False
     log_gamma: bool = False
+    dependence: Field | Process | None = None
+    others: list[Hyper] = field(default_factory=list)
     first: int = -1
 
     @property
@@ -97,7 +114,60 @@ class Block:
 
     @property
     def hypers(self) -> list[Hyper]:
-        return [*self.sds, *(partial for row in self.partials for partial in row)]
+        return [*self.sds, *self.others, *(partial for row in self.partials for partial in row)]
+
+    @property
+    def expansion(self) -> sparse.csr_array:
+        """Turns the block's part of the state into its coefficients."""
+        if isinstance(self.dependence, Field):
+            return self.dependence.expansion
+        return sparse.eye_array(self.sd_of.size, format="csr")
+
+    def log_prior(self, state: Floats, hyper: Floats) -> tuple[float, Floats]:
+        """Return the log prior, up to a constant, and its gradient in the state."""
+        if self.dependence is not None:
+            return self.dependence.log_density(state, hyper)
+        scales = self.scales(hyper)
+        effects = state.reshape(scales.shape)
+        if self.log_gamma:
+            shapes, counts = np.unique(scales**-2, return_counts=True)
+            value = sum(n * log_gamma_constant(k)[0] for k, n in zip(shapes, counts, strict=True))
+            return value + ((effects - np.expm1(effects)) / scales**2).sum(), (
+                -np.expm1(effects) / scales**2
+            ).ravel()
+        scores = weighted = effects / scales
+        value = -np.log(scales).sum()
+        if self.partials:
+            factor = self.correlation_factor(hyper)
+            weighted = scores @ np.linalg.inv(factor @ factor.T)
+            value -= len(scores) * np.log(factor.diagonal()).sum()
+        return value - 0.5 * (scores * weighted).sum(), -(weighted / scales).ravel()
+
+    def curvature(self, state: Floats, hyper: Floats) -> Any:
+        """Return minus the log prior's Hessian: a matrix, or a vector if it is diagonal."""
+        if self.dependence is not None:
+            return self.dependence.precision(hyper)
+        scales = self.scales(hyper)
+        if not self.partials:
+            return scales.ravel() ** -2 * (np.exp(state) if self.log_gamma else 1)
+        factor, rows = self.correlation_factor(hyper), np.arange(len(scales) + 1)
+        values = np.linalg.inv(factor @ factor.T) / (scales[:, :, None] * scales[:, None])
+        return sparse.bsr_array((values, rows[:-1], rows))
+
+    def correlate(self, labels: Sequence[str], stem: str) -> None:
+        """Correlate the columns, with priors on the partial correlations that make the matrix LKJ."""
+        for j, label in enumerate(labels):
+            row = []
+            for k in range(j):
+                pair, shape = (
+                    f"{stem}[{labels[k]}, {label}]",
+                    _LKJ_SHAPE + (len(labels) - 2 - k) / 2,
+                )
+                name = f"{pair}.partial_corr" if k else f"{pair}.corr"
+                row.append(Hyper(name, Prior.correlation(shape), "correlation", 0.0))
+                if k:
+                    self.correlation_names[j, k] = f"{pair}.corr"
+            self.partials.append(row)
 
     def scales(self, hyper: Floats) -> Floats:
         """Return each coefficient's sd; `hyper` may have leading dimensions."""
@@ -121,13 +191,17 @@ class Parameters:
     which keeps a factorisation from the last to the first sparse.
     """
 
-    def __init__(self, members: Sequence[Coefficient | Block]) -> None:
+    def __init__(self, members: Sequence[Coefficient | Block | Hyper]) -> None:
         self.members = list(members)
         self.coefficients = [m for m in members if isinstance(m, Coefficient)]
         self.blocks = [m for m in members if isinstance(m, Block)]
-        self.hypers = [hyper for block in self.blocks for hyper in block.hypers]
+        self.hypers = [
+            hyper for m in members if not isinstance(m, Coefficient) for hyper in m.hypers
+        ]
         seen: set[str] = set()
-        for name in (p.name for group in (self.members, self.hypers) for p in group):
+        for name in (
+            p.name for group in (self.coefficients, self.blocks, self.hypers) for p in group
+        ):
             if name in seen:
                 raise FormulaError(f"The formula has {name!r} twice. Remove one.")
             seen.add(name)
@@ -145,8 +219,8 @@ class Parameters:
             block.first, self.size = self.size, self.size + block.sd_of.size
 
     def start(self) -> Floats:
-        """Return coefficients at which the model is the crude rate."""
-        values = np.zeros(self.size)
+        """Return a point at which the model is the crude rate."""
+        values = np.append(np.zeros(self.size), [hyper.start for hyper in self.hypers])
         for coefficient in self.coefficients:
             values[coefficient.index] = coefficient.centre
         return values

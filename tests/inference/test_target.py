@@ -67,7 +67,10 @@ def test_information_is_minus_the_hessian(model):
     likelihood, start = model.structure.likelihood, model.structure.predictor.parameters.start()
     point = start + 0.2 * np.random.default_rng(0).normal(size=len(start))
     hessian = finite_differences(lambda p: likelihood.value_and_gradient(p)[1], point)
-    np.testing.assert_allclose(dense(likelihood.information(point)), -hessian, atol=1e-6)
+    size = model.structure.predictor.parameters.size
+    np.testing.assert_allclose(
+        dense(likelihood.information(point)), -hessian[:size, :size], atol=1e-6
+    )
 
 
 def test_mode_factor_and_degrees_of_freedom_against_dense_algebra(model):
@@ -81,7 +84,9 @@ def test_mode_factor_and_degrees_of_freedom_against_dense_algebra(model):
     hessian = -finite_differences(lambda s: latent.log_joint(s, mode.hyper)[1], mode.state)
     assert mode.factor.log_determinant == pytest.approx(np.linalg.slogdet(hessian)[1], abs=1e-5)
     np.testing.assert_allclose(mode.factor.solve(hessian[:, -1]), np.eye(len(state))[-1], atol=1e-5)
-    trace = np.trace(np.linalg.solve(hessian, dense(latent.likelihood_information(mode.state))))
+    trace = np.trace(
+        np.linalg.solve(hessian, dense(latent.likelihood_information(mode.state, mode.hyper)))
+    )
     assert sum(degrees_of_freedom(latent, mode).values()) == pytest.approx(trace, abs=1e-4)
 
 
@@ -98,7 +103,7 @@ def test_group_draws_have_the_inverse_precision():
     )
     latent = model.latent()
     state, free = latent.start()
-    information = latent.information(state)
+    information = latent.information(state, latent.hyper(free))
     grouped = (
         information.grouped + latent.penalty_matrix(state, latent.hyper(free), latent.blocks)[1]
     )

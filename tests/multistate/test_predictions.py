@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("error::hazardzoo.ExtrapolationWarning")
 def fixed_fit(model):
     latent = model.latent()
     state, free = latent.start()
-    return fit_at(model, np.append(latent.coefficients(state), latent.hyper(free)))
+    return fit_at(model, latent.point(state, latent.hyper(free)))
 
 
 def random_fit(formula, recovery=0.0, **options):

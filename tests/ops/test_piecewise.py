@@ -1,5 +1,6 @@
 """The piecewise-exponential kernels and Ops, against brute-force integration."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.integrate import quad
 
 from hazardzoo import DataError
 from hazardzoo.ops import piecewise_exponential
-from hazardzoo.ops.piecewise.cells import expected_counts, time_to_event
+from hazardzoo.ops.piecewise.cells import expected_by_cell, time_to_event
 from hazardzoo.ops.piecewise.layout import Curves, RiskRows
 from hazardzoo.ops.piecewise.likelihood import pointwise, value_and_gradient
 from hazardzoo.ops.piecewise.op import PiecewiseExponential, PointwisePiecewiseExponential
@@ -104,16 +105,17 @@ def test_time_to_event_inverts_the_integrated_hazard(seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_expected_counts_add_up_to_each_rows_integral(seed):
+def test_expected_events_by_cell_are_the_curves_gradient(seed):
     rows, predictor = random_rows(seed)
-    rows = rows.take(rows.order)
-    groups = np.zeros(10, dtype=np.uint32)
-    main, second, joint = expected_counts(predictor, 7, 17, np.ones(10), groups, 1, *rows.packed)
-    expected = [integrated(rows, predictor, r, rows.stop[r]) for r in range(7, 17)]
-    np.testing.assert_allclose(main.sum(axis=1), expected, atol=1e-9)
-    if rows.second is not None:
-        np.testing.assert_allclose(joint[0].sum(axis=0), second.sum(axis=0), atol=1e-9)
-        np.testing.assert_allclose(joint[0].sum(axis=1), main.sum(axis=0), atol=1e-9)
+    rows = replace(rows.take(rows.order), event=np.zeros(len(rows), dtype=bool))
+    gradient, first = value_and_gradient(predictor, NONE, *rows.packed)[1], len(rows)
+    for scale, curves in enumerate(rows.scales):
+        groups = curves.which[:, 0].astype(np.uint32)
+        found = expected_by_cell(predictor, 0, scale, curves.weight[:, :1], groups, 2, *rows.packed)
+        np.testing.assert_allclose(
+            found.ravel(), -gradient[first : first + 2 * curves.n_cells], atol=1e-9
+        )
+        first += curves.count * curves.n_cells
 
 
 @pytest.mark.parametrize("cells", [1, 7, 200])

@@ -8,7 +8,7 @@ import pandas as pd
 from hazardzoo.data import columns
 from hazardzoo.data.spells import EVENT_FREE, multistate_spells, survival_spells
 from hazardzoo.data.transitions import split_transitions
-from hazardzoo.errors import DataWarning, require_choice, warn
+from hazardzoo.errors import require_choice
 from hazardzoo.families.multistate.observed import Outcomes
 from hazardzoo.families.multistate.plots import transition_graph
 from hazardzoo.families.multistate.result import EventHistoryFit
@@ -33,8 +33,8 @@ class EventHistoryModel(AdditiveModel):
     result_class = EventHistoryFit
     predictor_label = "log hazard"
 
-    def _observe(self, coefficients: Any) -> None:
-        Outcomes(self.structure).register(coefficients)
+    def _observe(self, point: Any) -> None:
+        Outcomes(self.structure).register(point)
 
     @property
     def states(self) -> list[str]:
@@ -144,7 +144,7 @@ def survival(
         "id": id,
     }
     arguments |= {"causes": named, "censored": censored, "grid": grid, "missing": missing}
-    return _new(survival_structure, data, arguments, priors)
+    return EventHistoryModel.new(survival_structure(data, plain(arguments), Choices()), priors)
 
 
 def multistate(
@@ -216,17 +216,7 @@ def multistate(
         "missing": missing,
     }
     arguments["transitions"] = [transitions] if isinstance(transitions, str) else transitions
-    return _new(multistate_structure, data, arguments, priors)
-
-
-def _new(
-    build: Any, data: pd.DataFrame, arguments: dict[str, Any], priors: PriorSpec
-) -> EventHistoryModel:
-    structure = build(data, plain(arguments), Choices())
-    model = EventHistoryModel(structure, structure.default_priors().updated(priors))
-    for note in model.notes:
-        warn(note, DataWarning)
-    return model
+    return EventHistoryModel.new(multistate_structure(data, plain(arguments), Choices()), priors)
 
 
 def survival_structure(

@@ -9,33 +9,31 @@ import numpy as np
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.linear import LinearMap, apply_map, apply_transpose
-from hazardzoo.ops.piecewise.cells import expected_counts
+from hazardzoo.ops.piecewise.cells import expected_by_cell
 from hazardzoo.ops.piecewise.layout import RiskRows
-from hazardzoo.ops.piecewise.likelihood import value_and_gradient
-from hazardzoo.ops.piecewise.op import total_log_likelihood
+from hazardzoo.ops.piecewise.likelihood import expected_by_row, value_and_gradient
+from hazardzoo.ops.piecewise.op import PiecewiseExponential
 from hazardzoo.terms.design import Design
 from hazardzoo.terms.information import Arrow, Information
 
-_NO_WEIGHTS, _NO_GROUPS = np.empty(0), np.empty(0, dtype=np.uint32)
+_NO_WEIGHTS = np.empty(0)
 
 
-@dataclass(frozen=True)
 class _ExpectedCounts:
-    predictor: Floats
-    rows: RiskRows
+    def __init__(self, predictor: Floats, rows: RiskRows, bounds: Ints) -> None:
+        self._predictor, self._rows, self._bounds = predictor, rows, bounds
+        self._own = expected_by_row(predictor, *rows.packed)
 
-    def on_scales(self, first: int, last: int) -> tuple[Floats, ...]:
-        return tuple(
-            expected_counts(
-                self.predictor, first, last, _NO_WEIGHTS, _NO_GROUPS, 0, *self.rows.packed
-            )[:2]
+    def by_row(self, equations: tuple[int, int]) -> Floats:
+        return self._own[self._bounds[equations[0]] : self._bounds[equations[0] + 1]]
+
+    def by_cell(
+        self, equations: tuple[int, int], scale: int, left: Floats, group: Ints, n_groups: int
+    ) -> Floats:
+        first = self._bounds[equations[0]]
+        return expected_by_cell(
+            self._predictor, first, scale, left, group, n_groups, *self._rows.packed
         )
-
-    def joint(self, first: int, last: int, weight: Floats, group: Ints, n_groups: int) -> Floats:
-        groups = group.astype(np.uint32)
-        return expected_counts(
-            self.predictor, first, last, weight, groups, n_groups, *self.rows.packed
-        )[2]
 
 
 @dataclass(frozen=True)
@@ -51,20 +49,20 @@ class HazardLikelihood:
 
     @staticmethod
     def graph(point: Any, *data: Any) -> Any:
-        return total_log_likelihood(LinearMap()(point, *data[:2]), *data[2:])
+        return PiecewiseExponential().total(LinearMap()(point, *data[:2]), *data[2:])
 
-    def predictor(self, coefficients: Floats) -> Floats:
-        return apply_map(coefficients, *self.design.packed)
+    def predictor(self, point: Floats) -> Floats:
+        return apply_map(point, *self.design.packed)
 
-    def value_and_gradient(self, coefficients: Floats) -> tuple[float, Floats]:
-        value, gradient = value_and_gradient(
-            self.predictor(coefficients), _NO_WEIGHTS, *self.rows.packed
-        )
-        return float(value[0]), apply_transpose(gradient, coefficients, *self.design.packed)
+    def value_and_gradient(self, point: Floats) -> tuple[float, Floats]:
+        value, gradient = value_and_gradient(self.predictor(point), _NO_WEIGHTS, *self.rows.packed)
+        return float(value[0]), apply_transpose(gradient, point, *self.design.packed)
 
     @cached_property
     def _information(self) -> Information:
         return Information(self.design)
 
-    def information(self, coefficients: Floats) -> Arrow:
-        return self._information(_ExpectedCounts(self.predictor(coefficients), self.rows))
+    def information(self, point: Floats) -> Arrow:
+        return self._information(
+            _ExpectedCounts(self.predictor(point), self.rows, self.design.bounds)
+        )

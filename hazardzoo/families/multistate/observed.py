@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.op import Op
+from pytensor.graph.basic import Constant
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data.spells import NO_TRANSITION
 from hazardzoo.families.multistate.structure import HistoryStructure
+from hazardzoo.ops.kernel import PythonOp
 from hazardzoo.ops.linear import LinearMap
 from hazardzoo.ops.piecewise.layout import RiskRows
 from hazardzoo.ops.piecewise.op import PointwisePiecewiseExponential, TimeToEvent
@@ -48,7 +48,7 @@ class Outcomes:
         )
         return table
 
-    def register(self, coefficients: Any) -> Any:
+    def register(self, point: Any) -> Any:
         """Add the variable "events" to the current model."""
         # A spell that ended in an event could have run until its subject's follow-up ended.
         spells = self._spells
@@ -58,7 +58,7 @@ class Outcomes:
         )
         table, start, observed = self._rows_of_spells(), self._spells.start, self.observed
         targets, n_rows = np.append(self._row_target, NO_TRANSITION), len(self._rows)
-        relocate = _Relocate(self)
+        relocate = PythonOp(lambda value: self.rows_for(value).packed, ["uint32", "float64"])
 
         def draw(predictor: Any, _ints: Any, _reals: Any, ints: Any, reals: Any, _size: Any) -> Any:
             waits = TimeToEvent()(predictor, pm.Exponential.dist(1, size=n_rows), ints, reals)
@@ -83,7 +83,7 @@ class Outcomes:
         pm.modelcontext(None).add_coords({"spell": labels.tolist(), "outcome": ["stop", "to"]})
         return pm.CustomDist(
             "events",
-            LinearMap()(coefficients, *self._design.shared()),
+            LinearMap()(point, *self._design.shared()),
             *self._rows.packed.shared(),
             *open_ended.packed.shared(),
             dist=draw,
@@ -93,16 +93,3 @@ class Outcomes:
             observed=observed,
             dims=("spell", "outcome"),
         )
-
-
-class _Relocate(Op):
-    """Packs the rows for outcomes other than the observed ones, as ``pm.logp`` may ask."""
-
-    def __init__(self, outcomes: Outcomes) -> None:
-        self.outcomes = outcomes
-
-    def make_node(self, value: Any) -> Any:
-        return Apply(self, [pt.as_tensor(value)], [pt.vector(dtype="uint32"), pt.dvector()])
-
-    def perform(self, node: Any, inputs: list[Any], outputs: list[list[Any]]) -> None:
-        outputs[0][0], outputs[1][0] = self.outcomes.rows_for(inputs[0]).packed

@@ -4,7 +4,7 @@ import numpy as np
 from numba import types
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.kernel import INTS, REALS, int_field, kernel, real_field
+from hazardzoo.ops.kernel import INTS, MATRIX, REALS, helper, int_field, kernel, real_field
 from hazardzoo.ops.piecewise import layout as at
 from hazardzoo.ops.piecewise.likelihood import (
     hazard_buffer,
@@ -12,23 +12,45 @@ from hazardzoo.ops.piecewise.likelihood import (
     pattern_hazard,
     row_hazards,
 )
+from hazardzoo.ops.vector_math import exp_in_place
+
+# For `expected_by_cell`, after 0 and 1 for the main and second scales.
+BOTH_SCALES = 2
 
 
-@kernel(REALS, types.int64, types.int64, REALS, INTS, types.int64, INTS, REALS)
-def expected_counts(
+@helper
+def _flush(
+    total: Floats,
+    leaving: Floats,
+    partial: Floats,
+    g: int,
+    hazard: Floats,
+    cuts: Floats,
+    cells: tuple[int, int],
+) -> None:
+    """Turn one group's entries and exits into its share of the cells, and clear them."""
+    for j in range(total.shape[2]):
+        at_risk = 0.0
+        for k in range(cells[1] - 1, cells[0] - 1, -1):
+            total[g, k, j] += hazard[k] * (partial[g, k, j] + at_risk * (cuts[k + 1] - cuts[k]))
+            at_risk += leaving[g, k, j]
+            leaving[g, k, j] = partial[g, k, j] = 0.0
+
+
+@kernel(REALS, types.int64, types.int64, MATRIX, INTS, types.int64, INTS, REALS)
+def expected_by_cell(
     predictor: Floats,
     first_row: int,
-    last_row: int,
-    joint_weight: Floats,
-    joint_group: Ints,
+    scale: int,
+    left: Floats,
+    group: Ints,
     n_groups: int,
     ints: Ints,
     reals: Floats,
-) -> tuple[Floats, Floats, Floats]:
-    """Return the expected events of a range of rows, which must be in the kernel's order.
+) -> Floats:
+    """Sum ``expected events * left[row]`` within groups, as groups by cells by columns.
 
-    The results are rows by main cells, rows by second cells and, summed within `joint_group`
-    with `joint_weight`, groups by main cells by second cells.
+    The rows follow on from `first_row`, are whole patterns, and are in the kernel's order.
     """
     cuts, second_cuts = real_field(ints, reals, at.CUTS), real_field(ints, reals, at.SECOND_CUTS)
     pattern_runs, spans = int_field(ints, at.PATTERN_RUNS), int_field(ints, at.PATTERN_CELLS)
@@ -42,42 +64,65 @@ def expected_counts(
     sizes = int_field(ints, at.SIZES)
     n_main, n_second = np.int64(sizes[at.N_MAIN_SLOTS]), np.int64(sizes[at.N_SECOND_SLOTS])
     hazard, second_hazard = hazard_buffer(cuts), hazard_buffer(second_cuts)
-    widths = cuts[1:] - cuts[:-1]
-    main = np.zeros((last_row - first_row, widths.size))
-    second = np.zeros((last_row - first_row, max(second_cuts.size - 1, 0)))
-    joint = np.zeros((n_groups, main.shape[1], second.shape[1]))
+    rates = predictor[first_row : first_row + group.size].copy()
+    exp_in_place(rates, 0, rates.size)
+    # A pair of cells (k, m) is summed in place main_step * k + second_step * m.
+    main_step, second_step = ((1, 0), (0, 1), (second_cuts.size - 1, 1))[scale]
+    n_cells = main_step * (cuts.size - 2) + second_step * (second_cuts.size - 2) + 1
+    total = np.zeros((n_groups, n_cells, left.shape[1]))
+    leaving = np.zeros((n_groups * (n_second == 0), n_cells, left.shape[1]))
+    partial, seen_in, touched = leaving.copy(), np.full(n_groups, -1), np.empty(n_groups, np.int64)
 
-    run = np.searchsorted(run_rows, first_row, side="right") - 1
-    p, ready = np.searchsorted(pattern_runs, run, side="right") - 1, -1
-    for r in range(first_row, last_row):
-        run += r >= run_rows[run + 1]
-        p += run >= pattern_runs[p + 1]
-        if p != ready:
-            ready, slot = p, p * (n_main + n_second)
-            cells = (np.int64(spans[4 * p]), np.int64(spans[4 * p + 1]))
+    p = np.searchsorted(pattern_runs, np.searchsorted(run_rows, first_row))
+    while run_rows[pattern_runs[p]] < first_row + group.size:
+        slot, n_touched = p * (n_main + n_second), 0
+        cells = (np.int64(spans[4 * p]), np.int64(spans[4 * p + 1]))
+        pattern_hazard(predictor, curves, weights, (slot, slot + n_main), cells, hazard)
+        if n_second:
             others = (np.int64(spans[4 * p + 2]), np.int64(spans[4 * p + 3]))
-            pattern_hazard(predictor, curves, weights, (slot, slot + n_main), cells, hazard)
-            second_slots = (slot + n_main, slot + n_main + n_second)
-            pattern_hazard(predictor, curves, weights, second_slots, others, second_hazard)
-        i, rate = r - first_row, np.exp(predictor[r])
-        k, k1 = np.int64(run_cells[2 * run]), np.int64(run_cells[2 * run + 1])
-        if not n_second:
-            for cell in range(np.uint64(k), np.uint64(k1)):
-                main[i, cell] = rate * hazard[cell] * widths[cell]
-            main[i, k1] = rate * hazard[k1] * end[r]
-            main[i, k] -= rate * hazard[k] * begin[r]
-            continue
-        m, last = np.int64(second_cells[2 * r]), (k1, np.int64(second_cells[2 * r + 1]))
-        time, stop = cuts[k] + begin[r], cuts[k1] + end[r]
-        while k >= 0:
-            until, next_k, next_m = next_piece(cuts, second_cuts, shifts[r], stop, k, m, last)
-            piece = rate * hazard[k] * second_hazard[m] * (until - time)
-            main[i, k] += piece
-            second[i, m] += piece
-            if n_groups:
-                joint[joint_group[i], k, m] += joint_weight[i] * piece
-            time, k, m = until, next_k, next_m
-    return main, second, joint
+            pattern_hazard(
+                predictor,
+                curves,
+                weights,
+                (slot + n_main, slot + n_main + n_second),
+                others,
+                second_hazard,
+            )
+        for run in range(pattern_runs[p], pattern_runs[p + 1]):
+            k0, k1 = np.int64(run_cells[2 * run]), np.int64(run_cells[2 * run + 1])
+            for r in range(run_rows[run], run_rows[run + 1]):
+                i = r - first_row
+                g, rate, before_start, before_stop = group[i], rates[i], begin[r], end[r]
+                if n_second:
+                    k, m, last = (
+                        k0,
+                        np.int64(second_cells[2 * r]),
+                        (k1, np.int64(second_cells[2 * r + 1])),
+                    )
+                    time, stop = cuts[k0] + before_start, cuts[k1] + before_stop
+                    while k >= 0:
+                        until, next_k, next_m = next_piece(
+                            cuts, second_cuts, shifts[r], stop, k, m, last
+                        )
+                        piece = rate * hazard[k] * second_hazard[m] * (until - time)
+                        for j in range(left.shape[1]):
+                            total[g, main_step * k + second_step * m, j] += piece * left[i, j]
+                        time, k, m = until, next_k, next_m
+                    continue
+                if seen_in[g] != p:
+                    seen_in[g], touched[n_touched], n_touched = p, g, n_touched + 1
+                for j in range(left.shape[1]):
+                    leaving[g, k1, j] += rate * left[i, j]
+                    partial[g, k1, j] += rate * left[i, j] * before_stop
+                # Nothing is at risk before the pattern's first cell, so entry there changes nothing.
+                if k0 > cells[0] or before_start:
+                    for j in range(left.shape[1]):
+                        leaving[g, k0, j] -= rate * left[i, j]
+                        partial[g, k0, j] -= rate * left[i, j] * before_start
+        for t in range(n_touched):
+            _flush(total, leaving, partial, touched[t], hazard, cuts, cells)
+        p += 1
+    return total
 
 
 @kernel(REALS, REALS, INTS, REALS)

@@ -242,6 +242,14 @@ def value_and_gradient(
 
 
 @kernel(REALS, INTS, REALS)
+def expected_by_row(predictor: Floats, ints: Ints, reals: Floats) -> Floats:
+    """Return each row's integrated hazard, in the kernel's order."""
+    rate = row_hazards(predictor, ints)
+    _integrate(predictor, rate, np.zeros(predictor.size), ints, reals)
+    return rate
+
+
+@kernel(REALS, INTS, REALS)
 def pointwise(predictor: Floats, ints: Ints, reals: Floats) -> Floats:
     """Return each unit's log likelihood."""
     rate = row_hazards(predictor, ints)

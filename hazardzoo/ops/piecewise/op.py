@@ -5,17 +5,14 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from pytensor.graph.rewriting.basic import node_rewriter
-from pytensor.tensor.math import Sum
-from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from hazardzoo.errors import DataError
-from hazardzoo.ops.kernel import KernelOp
+from hazardzoo.ops.kernel import KernelOp, PointwiseOp, TotalOp
 from hazardzoo.ops.piecewise import cells, likelihood
 from hazardzoo.ops.piecewise.layout import Curves, RiskRows
 
 
-class PiecewiseExponential(KernelOp):
+class PiecewiseExponential(TotalOp):
     """The weighted log likelihood and its gradient, in one pass.
 
     Row r has log hazard ``a[r] + sum_j z[r, j] g_j(t)`` with each ``g_j`` a step function, and
@@ -23,42 +20,19 @@ class PiecewiseExponential(KernelOp):
     """
 
     kernel = likelihood.value_and_gradient
-    n_outputs = 2
-
-    def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
-        if cotangents[1] is not None:
-            return super().pull_first(inputs, outputs, cotangents)
-        return cotangents[0][0] * outputs[1]
 
 
-class PointwisePiecewiseExponential(KernelOp):
+class PointwisePiecewiseExponential(PointwiseOp):
     """The log likelihood of each unit."""
 
     kernel = likelihood.pointwise
-
-    def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
-        return PiecewiseExponential()(inputs[0], cotangents[0], *inputs[1:])[1]
+    summed = PiecewiseExponential()
 
 
 class TimeToEvent(KernelOp):
     """The inverse of each row's integrated hazard."""
 
     kernel = cells.time_to_event
-
-
-def total_log_likelihood(predictor: Any, ints: Any, reals: Any) -> Any:
-    """Return the scalar log likelihood of a predictor on packed `RiskRows`."""
-    return PiecewiseExponential()(predictor, np.empty(0), ints, reals)[0][0]
-
-
-@register_canonicalize
-@node_rewriter([Sum])
-def _fuse_summed_units(_graph: Any, node: Any) -> list[Any] | None:
-    """Give a summed pointwise likelihood, as PyMC builds it, the one-pass Op."""
-    inner = node.inputs[0].owner
-    if inner is None or not isinstance(inner.op, PointwisePiecewiseExponential):
-        return None
-    return [total_log_likelihood(*inner.inputs)] if node.outputs[0].ndim == 0 else None
 
 
 def piecewise_exponential(

@@ -1,0 +1,94 @@
+"""The log density of Gaussian Markov random fields: CAR effects and autoregressions.
+
+A field's precision is a sum of fixed sparse matrices, each times a *multiplier*
+``sd**a * r**b * (1 - r)**c * (1 + r)**d`` of two hyperparameters.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.ops.kernel import INTS, REALS, KernelOp, helper, int_field, kernel, real_field
+
+(
+    _PLACES,
+    _POWERS,
+    _ROWS,
+    _COLUMNS,
+    _OWNERS,
+    _ENTRIES,
+    _TERM_ENDS,
+    _TERM_OWNERS,
+    _TERM_FACTORS,
+    _TERM_WEIGHTS,
+) = range(10)
+
+
+@helper
+def multipliers(point: Floats, places: Ints, powers: Floats) -> Floats:
+    """Evaluate multipliers, each given by the places of sd and r and by (a, b, c, d)."""
+    result = np.empty(places.size // 2)
+    for k in range(result.size):
+        r = point[places[2 * k + 1]]
+        result[k] = point[places[2 * k]] ** powers[4 * k]
+        for j, base in enumerate((r, 1 - r, 1 + r)):
+            if powers[4 * k + 1 + j]:
+                result[k] *= base ** powers[4 * k + 1 + j]
+    return result
+
+
+@helper
+def pull_multipliers(
+    point: Floats, places: Ints, powers: Floats, log_bar: Floats, point_bar: Floats
+) -> None:
+    """Add to `point_bar` the effect of cotangents of the multipliers' logarithms."""
+    for k in range(log_bar.size):
+        r = point[places[2 * k + 1]]
+        point_bar[places[2 * k]] += log_bar[k] * powers[4 * k] / point[places[2 * k]]
+        for j, base in enumerate((r, r - 1, 1 + r)):
+            if powers[4 * k + 1 + j]:
+                point_bar[places[2 * k + 1]] += log_bar[k] * powers[4 * k + 1 + j] / base
+
+
+@kernel(REALS, INTS, REALS)
+def field_density(point: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats]:
+    """Return the fields' log density, up to a constant, and its gradient in the point.
+
+    The log determinant is a weighted sum of logs of linear combinations of the multipliers.
+    """
+    places, powers = int_field(ints, _PLACES), real_field(ints, reals, _POWERS)
+    rows, columns = int_field(ints, _ROWS), int_field(ints, _COLUMNS)
+    owners, entries = int_field(ints, _OWNERS), real_field(ints, reals, _ENTRIES)
+    ends, term_owners = int_field(ints, _TERM_ENDS), int_field(ints, _TERM_OWNERS)
+    factors, weights = (
+        real_field(ints, reals, _TERM_FACTORS),
+        real_field(ints, reals, _TERM_WEIGHTS),
+    )
+    m = multipliers(point, places, powers)
+    gradient, log_bar = np.zeros(point.size), np.zeros(m.size)
+    for e in range(entries.size):
+        pulled = m[owners[e]] * entries[e] * point[columns[e]]
+        gradient[rows[e]] -= pulled
+        log_bar[owners[e]] -= 0.5 * pulled * point[rows[e]]
+    value = log_bar.sum()
+    for j in range(weights.size):
+        total = 0.0
+        for e in range(ends[j], ends[j + 1]):
+            total += factors[e] * m[term_owners[e]]
+        value += 0.5 * weights[j] * math.log(total)
+        for e in range(ends[j], ends[j + 1]):
+            log_bar[term_owners[e]] += 0.5 * weights[j] * factors[e] * m[term_owners[e]] / total
+    pull_multipliers(point, places, powers, log_bar, gradient)
+    return np.full(1, value), gradient
+
+
+class FieldDensity(KernelOp):
+    """The log density of every field in a point, and its gradient."""
+
+    kernel = field_density
+    n_outputs = 2
+
+    def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
+        return cotangents[0][0] * outputs[1]
