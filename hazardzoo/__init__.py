@@ -3,6 +3,9 @@
 from importlib.metadata import version
 
 from hazardzoo import datasets, ops
+from hazardzoo.data.counts import expected_counts
+from hazardzoo.data.graph import Graph
+from hazardzoo.data.graph_files import read_graph
 from hazardzoo.data.reshape import spells_from_epochs, spells_from_mstate, spells_from_wide
 from hazardzoo.errors import (
     ConvergenceWarning,
@@ -14,11 +17,14 @@ from hazardzoo.errors import (
     HazardzooError,
     PriorError,
 )
+from hazardzoo.families.discrete.factory import discrete_duration
 from hazardzoo.families.multistate.factory import multistate, survival
+from hazardzoo.families.spatial.factory import area_regression, disease_map
 from hazardzoo.inference.fitting import fit
 from hazardzoo.inference.model import Model
 from hazardzoo.inference.result import Fit
 from hazardzoo.loading import load
+from hazardzoo.workflow.cohort import area_risks, cohort_table
 
 __version__ = version("hazardzoo")
 __all__ = [
@@ -29,14 +35,22 @@ __all__ = [
     "FileFormatError",
     "Fit",
     "FormulaError",
+    "Graph",
     "HazardzooError",
     "Model",
     "PriorError",
+    "area_regression",
+    "area_risks",
+    "cohort_table",
     "datasets",
+    "discrete_duration",
+    "disease_map",
+    "expected_counts",
     "fit",
     "load",
     "multistate",
     "ops",
+    "read_graph",
     "spells_from_epochs",
     "spells_from_mstate",
     "spells_from_wide",

@@ -4,10 +4,15 @@ from os import PathLike
 from typing import Any
 
 from hazardzoo.errors import FileFormatError
+from hazardzoo.families.discrete import factory as discrete
 from hazardzoo.families.multistate import factory as multistate
+from hazardzoo.families.spatial import factory as spatial
 from hazardzoo.inference import storage
 
-_FACTORIES = {
+_FACTORIES: dict[str, Any] = {
+    "disease_map": (spatial.disease_structure, spatial.AreaModel),
+    "area_regression": (spatial.regression_structure, spatial.AreaModel),
+    "discrete_duration": (discrete.discrete_structure, discrete.DiscreteDurationModel),
     "survival": (multistate.survival_structure, multistate.EventHistoryModel),
     "multistate": (multistate.multistate_structure, multistate.EventHistoryModel),
 }

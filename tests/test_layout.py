@@ -13,13 +13,13 @@ PACKAGE = Path(hz.__file__).parent
 MAY_IMPORT = {
     "data": set(),
     "ops": set(),
-    "datasets": set(),
+    "datasets": {"data"},
     "priors": {"ops"},
     "terms": {"data", "ops", "priors"},
     "inference": {"data", "ops", "priors", "terms"},
     "families": {"data", "ops", "priors", "terms", "inference"},
 }
-HELPERS = {"arrays", "errors", "progress", "plotting"}
+HELPERS = {"arrays", "errors", "progress", "plotting", "maps"}
 
 
 def imports(path):

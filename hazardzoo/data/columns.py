@@ -124,6 +124,11 @@ def label(value: Any) -> str:
     return str(value).strip()
 
 
+def label_mapping(mapping: Any) -> dict[str, str] | None:
+    """Apply `label` to both sides of a mapping, if there is one."""
+    return None if mapping is None else {label(k): label(v) for k, v in dict(mapping).items()}
+
+
 def labels(column: pd.Series) -> Any:
     """Apply `label` to a column; missing values become the empty string."""
     codes, values = pd.factorize(column)

@@ -76,6 +76,15 @@ class Spells:
         )
         return ends
 
+    def horizons(self) -> Floats:
+        """Return how long each spell could have run: after an event, to the subject's censoring."""
+        return np.where(self.ends_in_event, self.follow_up()[self.subject], self.stop)
+
+    def row_labels(self) -> list[int]:
+        """Return the index labels if they are distinct integers, and else the positions."""
+        index = self.frame.index
+        return (index if index.is_unique and index.dtype.kind in "iu" else self.position).tolist()
+
     def counts(self) -> Ints:
         """Count the transitions, from state by to state."""
         table = np.zeros((len(self.states),) * 2, dtype=int)

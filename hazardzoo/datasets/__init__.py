@@ -1,12 +1,24 @@
 """A few small public tables, credited in README.md beside them, and simulated data."""
 
+import json
 from importlib.resources import files
 
 import pandas as pd
 
+from hazardzoo.data.graph import Graph
+from hazardzoo.datasets.cohort import simulate_cohort
 from hazardzoo.datasets.sleep import simulate_sleep, sleep_log_hazards
 
-__all__ = ["bmt", "cgd", "melanoma", "simulate_sleep", "sleep_log_hazards"]
+__all__ = [
+    "bmt",
+    "cgd",
+    "melanoma",
+    "nc_sids",
+    "simulate_cohort",
+    "simulate_sleep",
+    "sleep_log_hazards",
+    "veteran",
+]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -75,3 +87,48 @@ def bmt() -> pd.DataFrame:
     137
     """
     return _read("bmt")
+
+
+def veteran() -> pd.DataFrame:
+    """Load the Veterans' Administration lung cancer trial of 137 patients.
+
+    Published by Kalbfleisch & Prentice (1980).
+
+    Returns
+    -------
+    DataFrame
+        ``time`` in days; ``status`` (1 died); ``trt`` (1 standard, 2 test); ``karno``, the
+        Karnofsky score; ``celltype``, ``diagtime``, ``age`` and ``prior``.
+
+    Examples
+    --------
+    >>> import hazardzoo as hz
+    >>> int(hz.datasets.veteran()["status"].sum())
+    128
+    """
+    return _read("veteran")
+
+
+def nc_sids() -> tuple[pd.DataFrame, Graph]:
+    """Load sudden infant deaths in North Carolina's 100 counties, and the counties' outlines.
+
+    Published by Cressie & Read (1985) and Cressie (1991).
+
+    Returns
+    -------
+    DataFrame
+        ``fips``, ``name``, and ``births``, ``deaths`` and ``nonwhite`` births, each ending in
+        ``74`` for 1974-78 and ``79`` for 1979-84.
+    Graph
+        Counties that touch, labelled by ``fips``, in longitude and latitude.
+
+    Examples
+    --------
+    >>> import hazardzoo as hz
+    >>> counties, graph = hz.datasets.nc_sids()
+    >>> len(graph), int(counties["deaths74"].sum())
+    (100, 667)
+    """
+    collection = json.loads((files(__name__) / "nc_sids.geojson").read_text(encoding="utf-8"))
+    counties = pd.DataFrame([feature["properties"] for feature in collection["features"]])
+    return counties, Graph.from_polygons(collection, "fips")

@@ -12,13 +12,14 @@ from hazardzoo import plotting
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import ExtrapolationWarning, HazardzooError, suggestion, warn
 from hazardzoo.inference.diagnostics import Diagnostics
+from hazardzoo.inference.draws import thinned
 from hazardzoo.inference.result import Fit
 from hazardzoo.plotting import SAMPLE, text
 
 if TYPE_CHECKING:
     from hazardzoo.inference.additive import AdditiveModel
 
-_CURVE_POINTS = 301
+_CURVE_POINTS, _CHECK_DRAWS = 301, 200
 _MOST_LABELLED, _MOST_CURVES = 25, 100
 _LINEAR = "linear effects"
 
@@ -32,6 +33,10 @@ class AdditiveFit(Fit):
     def points(self) -> Floats:
         """All coefficients and then all hyperparameters, as chains by draws by size."""
         return self.model.to_points(self.idata["posterior"].to_dataset())
+
+    def _some_draws(self) -> Floats:
+        """Return enough points for a check, which has to visit all the data for each."""
+        return self.points[:, thinned(self.points, _CHECK_DRAWS)].reshape(-1, self.points.shape[-1])
 
     def sandwich(self) -> Self:
         """Return this Laplace fit with draws from the sandwich covariance ``H^-1 F H^-1``.
@@ -81,7 +86,8 @@ class AdditiveFit(Fit):
         term : str
             Its name, such as ``"baseline"``, ``"tv(ulcer)"`` or ``"frailty(id)"``.
         at : array, optional
-            Where to evaluate a curve; by default, over the range of the data.
+            Where to evaluate a curve; by default, over the range of the data. For a surface,
+            pairs of coordinates.
 
         Returns
         -------
@@ -105,7 +111,9 @@ class AdditiveFit(Fit):
         values = self.points[..., effect.columns]
         if effect.groups:
             coords[effect.groups] = list(effect.labels)
-        if effect.basis is not None:
+        if effect.basis is None:
+            values = values.sum(axis=-1)
+        else:
             x = (
                 np.linspace(*effect.span, _CURVE_POINTS)
                 if at is None
@@ -118,7 +126,7 @@ class AdditiveFit(Fit):
                     f"{effect.span[1]:g}; beyond that it is held at its value at the nearer end.",
                     ExtrapolationWarning,
                 )
-            values = values @ effect.basis(x).T
+            values = effect.constant + values @ effect.basis(x).T
             coords[f"{effect.axis}_" if effect.axis in coords else effect.axis] = x
         return xr.DataArray(
             values.reshape([len(c) for c in coords.values()]), coords, list(coords), term
@@ -188,7 +196,7 @@ class AdditiveFit(Fit):
         axis.set_xlabel(text(effect.axis))
         axis.set_ylabel(self.model.predictor_label if name.endswith("baseline") else "effect")
         if not name.endswith("baseline"):
-            axis.axhline(0, color="0.7", linewidth=0.8)
+            axis.axhline(effect.constant, color="0.7", linewidth=0.8)
         if effect.many:
             x = np.linspace(*effect.span, _CURVE_POINTS)
             shown = effect.columns[:: -(-len(effect.columns) // _MOST_CURVES)]

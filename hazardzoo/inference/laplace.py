@@ -12,7 +12,7 @@ from hazardzoo.inference.latent import Latent, Mode
 from hazardzoo.inference.marginal import Marginal, degrees_of_freedom
 from hazardzoo.progress import progress
 
-type Smoothing = str | Mapping[str, float]
+type Smoothing = str | Mapping[str, Any]
 
 
 class LaplaceDraws(NamedTuple):
@@ -32,9 +32,10 @@ def laplace(
     draws: int = 2000,
     smoothing: Smoothing = "posterior",
 ) -> LaplaceDraws:
-    if not isinstance(smoothing, Mapping):
-        require_choice("smoothing", smoothing, ["posterior", "reml", "aic"])
-    targets = _targets(latent, smoothing) if isinstance(smoothing, Mapping) else {}
+    wanted = dict(smoothing) if isinstance(smoothing, Mapping) else {"*": smoothing}
+    smoothing = wanted.pop("*", "posterior")
+    require_choice("smoothing", smoothing, ["posterior", "reml"] + ["aic"] * (not wanted))
+    targets = _targets(latent, wanted)
     with progress("Laplace fit", show=progressbar) as bar:
         marginal = Marginal(latent, smoothing not in ("reml", "aic"), bar)
         every = np.arange(len(marginal.free))
@@ -54,7 +55,7 @@ def laplace(
     degrees = degrees_of_freedom(latent, mode)
     log_likelihood = latent.likelihood.value_and_gradient(point)[0]
     info = {
-        "smoothing": "degrees of freedom" if targets else smoothing,
+        "smoothing": wanted | {"*": smoothing},
         "converged": converged and mode.converged,
         "edf": degrees,
         "log_likelihood": log_likelihood,

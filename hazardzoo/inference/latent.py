@@ -19,7 +19,7 @@ _MOST_NEWTON_STEPS = 300
 
 
 class Likelihood(Protocol):
-    """What a family supplies: its log likelihood at a *point* of coefficients and hyperparameters."""
+    """A family's log likelihood, at a *point* of coefficients and hyperparameters."""
 
     @property
     def data(self) -> Sequence[Any]:

@@ -18,7 +18,7 @@ _WARP_SCORE = 1.5
 
 
 class _Priors:
-    """Each coefficient's prior given the earlier ones, as the transport states it and at the mode."""
+    """Each coefficient's prior given the earlier ones, for the transport and at the mode."""
 
     def __init__(self, latent: Latent, mode: Mode) -> None:
         self._latent, self._mode, size = latent, mode, latent.size
@@ -63,7 +63,7 @@ class _Priors:
         self.precision[span] = scales.ravel() ** -2
 
     def _add_field(self, field: Field, span: slice) -> None:
-        """Blend the autoregressions of the field's first two matrices, as its precision blends them."""
+        """Blend the first two matrices' autoregressions, as the precision blends them."""
         self.kind[span] = LINKED
         for k, (multiplier, matrix) in enumerate(
             zip(field.multipliers, field.reduced[:2], strict=False)

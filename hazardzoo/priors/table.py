@@ -43,7 +43,18 @@ def variable_name(name: str) -> str:
     safe = name.replace("/", "\N{DIVISION SLASH}").replace("::", "\N{PROPORTION}")
     return (
         f"{safe}_"
-        if safe in ("chain", "draw", "spell", "outcome", "events", "row", "counts")
+        if safe
+        in (
+            "chain",
+            "draw",
+            "spell",
+            "outcome",
+            "events",
+            "observation",
+            "counts",
+            "suppressed",
+            "estimates",
+        )
         or safe.endswith(":")
         else safe
     )

@@ -9,9 +9,10 @@ import pandas as pd
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data.columns import reject
+from hazardzoo.data.graph import Graph
 from hazardzoo.terms.choices import Choices
 from hazardzoo.terms.expression import Expression, Variable
-from hazardzoo.terms.parameters import Block, Coefficient
+from hazardzoo.terms.parameters import Block, Coefficient, Hyper
 from hazardzoo.terms.time_scale import TimeScale
 
 MAIN, SECOND = 0, 1
@@ -35,6 +36,10 @@ class Setting:
         The column that ``frailty()`` groups by.
     crude_level
         The predictor that fits the overall rate of some rows of some equations, with offsets.
+    period
+        In discrete time, the length of a period; the time scales then count periods.
+    correlated_steps
+        Whether the curves of one equation take correlated steps.
     """
 
     frame: pd.DataFrame
@@ -45,6 +50,9 @@ class Setting:
     subject: str
     crude_level: Callable[[dict[int, Ints], dict[int, Floats]], float]
     choices: Choices
+    graph: Graph | None = None
+    period: float | None = None
+    correlated_steps: bool = False
 
     def variable(self, expression: Expression, *, grouping: bool = False) -> Variable:
         return Variable(expression, self.frame, self.choices, grouping=grouping)
@@ -61,7 +69,7 @@ class Piece:
 
     Without a curve, row r gains ``values[r] @ coefficients[columns[level[r]]]``. With one, it
     gains ``values[r, 0] * curve(t) @ coefficients[columns[level[r]]]`` on time scale `scale`.
-    No `level` means level 0.
+    No `level` means level 0. A curve with a `strength` is also multiplied by that piece's value.
     """
 
     values: Floats
@@ -69,6 +77,7 @@ class Piece:
     level: Ints | None = None
     curve: Callable[[Floats], Floats] | None = None
     scale: int = MAIN
+    strength: "Piece | None" = None
 
     @property
     def levels(self) -> Ints:
@@ -76,7 +85,10 @@ class Piece:
 
     def take(self, rows: Ints) -> Self:
         return replace(
-            self, values=self.values[rows], level=None if self.level is None else self.level[rows]
+            self,
+            values=self.values[rows],
+            level=None if self.level is None else self.level[rows],
+            strength=self.strength and self.strength.take(rows),
         )
 
 
@@ -90,6 +102,8 @@ class Effect:
         The name and range of x. With no `basis` there is no x.
     groups, labels
         The name of the dimension that the rows of `columns` form, and their labels.
+    many
+        There are too many rows to label each.
     """
 
     columns: Ints
@@ -99,6 +113,7 @@ class Effect:
     groups: str = ""
     labels: Sequence[object] = ()
     many: bool = False
+    constant: float = 0.0
 
 
 class Term:
@@ -106,7 +121,7 @@ class Term:
 
     name: str
     equations: tuple[int, ...]
-    members: list[Coefficient | Block]
+    members: list[Coefficient | Block | Hyper]
     columns: list[str]
 
     def pieces(self, frame: pd.DataFrame, equation: int) -> list[Piece]:
@@ -114,6 +129,10 @@ class Term:
 
     def effects(self) -> dict[str, Effect]:
         return {}
+
+    def forecast(self, draws: Floats, times: Floats, rng: np.random.Generator) -> Floats | None:
+        """Return how far the term's curves move after the data end: draws by levels by times."""
+        return None
 
 
 class Grouping:

@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline, CubicSpline
 
 from hazardzoo.arrays import Floats
 
-KINDS = ("pspline", "rw1", "rw2", "cubic", "constant")
+KINDS = ("pspline", "rw1", "rw2", "cubic", "ar1", "constant")
 
 
 def raw_basis(kind: str, knots: Floats, x: Floats) -> Floats:
@@ -68,6 +68,8 @@ class Basis:
 
         The trend has mean square 1 there. If `scaled`, so has a prior draw with sd 1.
         """
+        if kind == "ar1":
+            return np.eye(len(knots))
         root, raw = penalty_root(kind, knots), raw_basis(kind, knots, typical)
         size = raw.shape[1]
         position = np.arange(size, dtype=float) if kind == "pspline" else knots - knots[0]
@@ -95,11 +97,35 @@ class Basis:
 
     @property
     def has_trend(self) -> bool:
-        return self.kind not in ("rw1", "constant")
+        return self.kind not in ("rw1", "ar1", "constant")
 
     @property
     def n_penalised(self) -> int:
         return self.transform.shape[1] - self.has_trend
+
+    def extended_knots(self, times: Floats) -> Floats:
+        """Continue the knots, at their last spacing, to the last of `times`."""
+        gap = self.knots[-1] - self.knots[-2]
+        count = max(int(np.ceil((times.max() - self.knots[-1]) / gap - 1e-9)), 1)
+        return np.append(self.knots, self.knots[-1] + gap * np.arange(1, count + 1))
+
+    def continuation(self, times: Floats) -> tuple[Floats, Floats]:
+        """Carry the prior's walk on past the last knot.
+
+        The change since that knot is the first matrix times the coefficients, plus the second
+        times fresh coefficients that have the penalised ones' prior.
+        """
+        knots, size = self.extended_knots(times), len(self.transform)
+        old = penalty_root(self.kind, self.knots)
+        root = penalty_root(self.kind, knots)[len(old) :]
+        step_sd = np.linalg.norm(old @ self.transform) / np.sqrt(max(len(old), 1))
+        solved = np.linalg.inv(root[:, size:])
+        raw = raw_basis(self.kind, knots, np.maximum(times, self.knots[-1])) - raw_basis(
+            self.kind, knots, self.knots[-1:]
+        )
+        return (
+            raw[:, :size] - raw[:, size:] @ solved @ root[:, :size]
+        ) @ self.transform, step_sd * raw[:, size:] @ solved
 
     def __call__(self, x: Floats) -> Floats:
         return raw_basis(self.kind, self.knots, x) @ self.transform

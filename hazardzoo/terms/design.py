@@ -12,7 +12,7 @@ from scipy import sparse
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.kernel import Packed
 from hazardzoo.ops.linear import Panel, pack_linear_map
-from hazardzoo.terms.base import Piece
+from hazardzoo.terms.base import MAIN, Piece
 from hazardzoo.terms.predictor import Predictor
 
 
@@ -20,7 +20,8 @@ from hazardzoo.terms.predictor import Predictor
 class Design:
     """The rows of every equation, one equation after another.
 
-    Its linear map gives each row's effect, then every curve at the points of its time scale.
+    Its linear map gives each row's effect, then every curve at the points of its time scale,
+    then the rows' strengths for each curve that has them.
 
     Attributes
     ----------
@@ -78,6 +79,34 @@ class Design:
             count += len(piece.columns)
         return count, which, weight
 
+    def strengths(self, first: int) -> Ints:
+        """Return the place of each row's strength for each main curve, from `first`; 0 for none."""
+        places = np.zeros(self.curves(MAIN)[1].shape, dtype=int)
+        for equation, slot, piece in self._curve_pieces(MAIN):
+            if piece.strength is not None:
+                places[slice(*self.bounds[equation : equation + 2]), slot] = first + np.arange(
+                    len(piece.values)
+                )
+                first += len(piece.values)
+        return places
+
+    def linearised(self, point: Floats) -> Self:
+        """Replace each product of a strength and a curve by its two derivatives at a point."""
+
+        def derivatives(piece: Piece) -> list[Piece]:
+            if (strength := piece.strength) is None or piece.curve is None:
+                return [piece]
+            heights = piece.curve(self.points[MAIN]) @ point[piece.columns].T
+            in_curve = replace(
+                piece, values=strength.values @ point[strength.columns].T, strength=None
+            )
+            return [in_curve, replace(strength, curve=lambda _: heights)]
+
+        return replace(
+            self,
+            pieces=[[d for piece in group for d in derivatives(piece)] for group in self.pieces],
+        )
+
     @cached_property
     def packed(self) -> Packed:
         panels, entries = [], [(np.empty(0), np.empty(0, int), np.empty(0, int))]
@@ -94,6 +123,10 @@ class Design:
                 assert piece.curve is not None
                 panels.append(Panel(size, piece.curve(points), piece.columns))
                 size += len(points) * len(piece.columns)
+        for _, _, piece in self._curve_pieces(MAIN):
+            if piece.strength is not None:
+                panels.append(Panel(size, piece.strength.values, piece.strength.columns))
+                size += len(piece.values)
         values, rows, columns = (np.concatenate(parts) for parts in zip(*entries, strict=True))
         matrix = sparse.coo_array((values, (rows, columns)), shape=(size, self.n_coefficients))
         return pack_linear_map(panels, matrix, self.offset)

@@ -18,6 +18,10 @@ _SPECIALS: dict[str, tuple[int, int, tuple[str, ...]]] = {
     "s": (1, 1, ("by", "advances", *_SMOOTH_OPTIONS)),
     "tv": (1, 1, _SMOOTH_OPTIONS),
     "frailty": (0, 1, ("dist", "by", "slope", "correlated", *_SMOOTH_OPTIONS)),
+    "damped": (1, 1, _SMOOTH_OPTIONS),
+    "car": (1, 1, ("kind", "scaled")),
+    "gp": (2, 2, ("kind",)),
+    "surface": (2, 2, ("knots",)),
     "strata": (1, 9, ()),
     "offset": (1, 1, ()),
 }
@@ -137,7 +141,12 @@ def _special(call: Any, names: Mapping[str, str]) -> Special:
     function, shown = call.func.id, restore_names(ast.unparse(call), names)
     fewest, most, allowed = _SPECIALS[function]
     if not fewest <= len(call.args) <= most:
-        count = {(0, 0): "no column", (1, 1): "one column", (0, 1): "at most one column"}
+        count = {
+            (0, 0): "no column",
+            (1, 1): "one column",
+            (2, 2): "two columns",
+            (0, 1): "at most one column",
+        }
         raise FormulaError(
             f"{shown}: {function}() takes {count.get((fewest, most), 'columns')}; give options "
             "by name."

@@ -12,8 +12,8 @@ from hazardzoo.errors import DataError, FormulaError, require_choice
 from hazardzoo.terms.base import MAIN, Effect, Grouping, Piece, Setting, Term
 from hazardzoo.terms.expression import Expression, centre_and_spread
 from hazardzoo.terms.formula import Special
+from hazardzoo.terms.knots import EFFECT_KNOTS, make_basis
 from hazardzoo.terms.parameters import Block, Hyper
-from hazardzoo.terms.smooth import EFFECT_KNOTS, make_basis
 
 _UNSEEN = "For a group that is not in the data, pass frailty='new' or frailty='marginal'."
 
@@ -187,6 +187,8 @@ class Drift(GroupTerm):
             raise FormulaError(
                 f"{frailty.name}: `kind` cannot be combined with slopes or correlated effects."
             )
+        if call.options["kind"] == "ar1":
+            raise FormulaError(f"{frailty.name}: use kind='rw1' for a frailty that drifts.")
         self._frailty = frailty
         self._basis = make_basis(
             self.name, call.options, EFFECT_KNOTS, MAIN, self.equations, setting

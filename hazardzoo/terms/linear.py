@@ -119,6 +119,19 @@ class Linear(Term):
         ]
 
 
+class Intercept(Term):
+    """The level of a model that has no baseline."""
+
+    name, equations = "Intercept", (0,)
+
+    def __init__(self, centre: float) -> None:
+        self._level = Coefficient(self.name, self.name, centre=centre)
+        self.members, self.columns = [self._level], []
+
+    def pieces(self, frame: pd.DataFrame, equation: int) -> list[Piece]:
+        return [Piece(np.ones((len(frame), 1)), np.array([[self._level.index]]))]
+
+
 class Offset:
     """A known part of the predictor."""
 

@@ -99,6 +99,7 @@ class Block:
     dependence: Field | Process | None = None
     others: list[Hyper] = field(default_factory=list)
     first: int = -1
+    first_hyper: int = -1
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -155,7 +156,7 @@ class Block:
         return sparse.bsr_array((values, rows[:-1], rows))
 
     def correlate(self, labels: Sequence[str], stem: str) -> None:
-        """Correlate the columns, with priors on the partial correlations that make the matrix LKJ."""
+        """Correlate the columns, with partial correlations that make the matrix LKJ."""
         for j, label in enumerate(labels):
             row = []
             for k in range(j):
@@ -211,6 +212,8 @@ class Parameters:
             coefficient.index, self.size = self.size, self.size + 1
         self.n_dense = self.size
         self._place(sorted((b for b in self.blocks if b.grouped), key=lambda b: len(b.sd_of)))
+        for block in self.blocks:
+            block.first_hyper = self.size
         for index, hyper in enumerate(self.hypers):
             hyper.index = index
 

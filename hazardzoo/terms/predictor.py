@@ -8,12 +8,13 @@ import pandas as pd
 
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import FormulaError
-from hazardzoo.terms.base import Effect, Grouping, Setting, Term
+from hazardzoo.terms.base import MAIN, Effect, Grouping, Setting, Term
 from hazardzoo.terms.formula import Formula, Special
 from hazardzoo.terms.frailty import frailty_terms, spans_equations
-from hazardzoo.terms.linear import Linear, Offset
-from hazardzoo.terms.parameters import Parameters
-from hazardzoo.terms.smooth import Baseline, Varying
+from hazardzoo.terms.linear import Intercept, Linear, Offset
+from hazardzoo.terms.parameters import Hyper, Parameters
+from hazardzoo.terms.smooth import Baseline, Smooth, Strength, Varying, correlate_steps
+from hazardzoo.terms.spatial import SPATIAL
 
 
 @dataclass(frozen=True)
@@ -42,21 +43,32 @@ def copies_of(formula: Formula, equations: Sequence[str]) -> list[Entry]:
 class Predictor:
     """All terms, with their parameters placed in one vector."""
 
-    def __init__(self, entries: Sequence[Entry], setting: Setting) -> None:
+    def __init__(
+        self, entries: Sequence[Entry], setting: Setting, others: Sequence[Hyper] = ()
+    ) -> None:
         self.equations = list(setting.equations)
         self.offsets = [
             Offset(entry.equations, call.arguments[0], setting)
             for entry in entries
             for call in entry.formula.calls("offset")
         ]
-        baselines = self._baselines(entries, setting)
+        _reject_unavailable(entries, setting)
+        baselines: Sequence[Term] = (
+            self._baselines(entries, setting)
+            if setting.scales
+            else [Intercept(self._level_centre([0], setting)(None, 0))]
+        )
         terms: list[Term] = list(baselines)
         for entry in entries:
             terms += _effects_of(
                 entry, _levels_absorb(entry, baselines, len(self.equations)), setting
             )
+        if setting.correlated_steps:
+            terms += _joint_steps(terms)
         self.terms = sorted(terms, key=lambda term: (-len(term.equations), term.equations))
-        self.parameters = Parameters([member for term in self.terms for member in term.members])
+        self.parameters = Parameters(
+            [*(member for term in self.terms for member in term.members), *others]
+        )
 
     def terms_of(self, equation: int) -> list[Term]:
         """List an equation's terms, a baseline first."""
@@ -128,7 +140,38 @@ class Predictor:
         return centre
 
 
-def _levels_absorb(entry: Entry, baselines: Sequence[Baseline], n_equations: int) -> bool:
+def _reject_unavailable(entries: Sequence[Entry], setting: Setting) -> None:
+    for call in (call for entry in entries for call in entry.formula.specials):
+        drifts = call.function == "frailty" and "kind" in call.options
+        if not setting.scales and (
+            call.function in ("baseline", "tv", "strata") or drifts or "advances" in call.options
+        ):
+            raise FormulaError(
+                f"{call.function}() as written needs a time scale. For a trend over periods, use "
+                "s(year) or year."
+            )
+        if call.function == "damped" and setting.period is None:
+            raise FormulaError("damped() needs discrete time: use hz.discrete_duration.")
+
+
+def _joint_steps(terms: Sequence[Term]) -> list[Term]:
+    groups: dict[tuple[int, ...], list[Smooth]] = {}
+    for term in terms:
+        if isinstance(term, Baseline | Varying) and term.scale == MAIN and term.basis.n_penalised:
+            groups.setdefault(term.equations, []).append(term)
+    joint = [
+        correlate_steps("".join(smooths[0].name.rpartition(": ")[:2]), smooths)
+        for smooths in groups.values()
+        if sum(len(smooth.copy_names) for smooth in smooths) > 1
+    ]
+    if not joint:
+        raise FormulaError(
+            "Correlated steps need two or more curves in one equation: add a tv() term."
+        )
+    return joint
+
+
+def _levels_absorb(entry: Entry, baselines: Sequence[Term], n_equations: int) -> bool:
     """Tell whether the baselines' levels can add a constant to just this entry's equations."""
     every = np.arange(n_equations)
     levels = np.column_stack([np.isin(every, baseline.equations) for baseline in baselines]).astype(
@@ -156,6 +199,14 @@ def _effects_of(entry: Entry, centred: bool, setting: Setting) -> list[Term]:
             smooth.main_effect = linear.main_effect(smooth.by.label) if smooth.by else []
         terms.append(linear)
     terms += smooths
+    for call in formula.calls("damped"):
+        shape = Varying(prefix, equations, call, setting)
+        terms += [shape, Strength(shape, setting)]
+    terms += [
+        SPATIAL[c.function](prefix, equations, c, setting)
+        for c in formula.specials
+        if c.function in SPATIAL
+    ]
     for call in formula.calls("frailty"):
         terms += frailty_terms(prefix, equations, call, setting)
     return terms

@@ -12,10 +12,12 @@ from scipy.stats import qmc
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data import columns
+from hazardzoo.data.spells import Spells
 from hazardzoo.errors import DataError, HazardzooError, require_choice, suggestion
-from hazardzoo.terms.base import Piece
+from hazardzoo.terms.base import MAIN, Piece, Term
 from hazardzoo.terms.frailty import GroupTerm
 from hazardzoo.terms.predictor import Predictor
+from hazardzoo.terms.spatial import AreaTerm
 
 type FrailtyRule = str | Mapping[str, str] | None
 
@@ -37,14 +39,17 @@ def normal_nodes(dimension: int, equal_weights: bool) -> tuple[Floats, Floats]:
     return nodes / nodes.std(axis=0), np.full(_SOBOL_NODES, 1 / _SOBOL_NODES)
 
 
-def typical_row(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    """Take each numeric column's lower median, and any other's commonest value."""
+def typical_row(frame: pd.DataFrame, predictor: Predictor) -> pd.DataFrame:
+    """Take numeric columns' lower medians, other columns' commonest values, and a real place."""
     row = {
         name: frame[name].sort_values().iloc[(len(frame) - 1) // 2]
         if frame[name].dtype.kind in "biuf"
         else frame[name].value_counts().index[0]
-        for name in names
+        for name in covariates(predictor)
     }
+    for term in predictor.terms:
+        if isinstance(term, AreaTerm):
+            row |= dict(zip(term.columns, frame[term.columns].value_counts().index[0], strict=True))
     return pd.DataFrame(row, index=[0])
 
 
@@ -95,6 +100,36 @@ class Subjects:
             since,
         )
 
+    def beside(self, history: pd.DataFrame, rows: Ints, names: Sequence[str]) -> pd.DataFrame:
+        """Add to a simulated history the covariates of the rows that it followed."""
+        kept = (
+            self.frame[[name for name in names if name in self.frame]]
+            .iloc[rows]
+            .reset_index(drop=True)
+        )
+        return history.assign(
+            **{
+                name if name == "id" or name not in history else f"{name}_": kept[name]
+                for name in kept
+            }
+        )
+
+    @classmethod
+    def as_observed(cls, spells: Spells, names: list[str]) -> "Subjects":
+        """Follow each subject's covariates, with a row wherever one of them changes."""
+        frame = spells.frame[names]
+        # Spells of one subject that each start at 0 are separate histories.
+        first = np.append(
+            True,
+            (np.diff(spells.subject) != 0) | (spells.start[1:] < spells.stop[:-1] * (1 - 1e-9)),
+        )
+        changes = first | frame.ne(frame.shift()).any(axis=1).to_numpy()
+        rows = np.flatnonzero(changes)
+        groups = np.split(rows, np.flatnonzero(first[rows])[1:])
+        return cls(
+            spells.frame, [spells.subjects[s] for s in spells.subject[first]], groups, spells.start
+        )
+
 
 class Profiles:
     """Evaluates every equation for new subjects, one subject and a few draws at a time.
@@ -143,18 +178,26 @@ class Profiles:
         )
 
         self._offsets = [predictor.offset(frame, e) for e in range(len(predictor.equations))]
-        self._pieces: list[list[tuple[GroupTerm | None, Piece, Floats | None]]] = []
+        self._pieces: list[list[tuple[Term, Piece, Floats | None]]] = []
         for equation in range(len(predictor.equations)):
-            found: list[tuple[GroupTerm | None, Piece]] = []
+            found: list[tuple[Term, Piece]] = []
             for term in predictor.terms_of(equation):
                 if not isinstance(term, GroupTerm) or rules[term] == "known":
-                    found += [(None, piece) for piece in term.pieces(frame, equation)]
+                    found += [(term, piece) for piece in term.pieces(frame, equation)]
                 elif term in self._unknown:
                     found.append((term, term.new_piece(frame, equation)))
             self._pieces.append(
                 [(term, p, p.curve(points[p.scale]).T if p.curve else None) for term, p in found]
             )
-        self._n_points = [len(times) for times in points]
+        self._terms, self._points = predictor.terms, points
+        self._futures: dict[Term, Floats] = {}
+
+    def continue_walks(self, draws: Floats) -> None:
+        """Let curves walk on past the data, for all the `draws` that will be evaluated."""
+        for term in self._terms:
+            future = term.forecast(draws, self._points[MAIN], np.random.default_rng(self._seed))
+            if future is not None:
+                self._futures[term] = future
 
     def evaluate(self, subject: int, draws: Floats, first_draw: int) -> list[Floats]:
         """Return, for each time scale: draws and nodes, the subject's rows, equations, points.
@@ -162,30 +205,39 @@ class Profiles:
         The first also holds everything that does not vary with time.
         """
         rows, n_nodes = self.subjects.rows[subject], len(self.weights)
-        effects = {
+        effects: dict[Term, Floats] = {
             term: self._new_effects(term, subject, draws, first_draw) for term in self._unknown
         }
         shape = (len(draws), n_nodes, len(rows), len(self._pieces))
-        results = [np.zeros((*shape, n)) for n in self._n_points]
+        results = [np.zeros((*shape, len(times))) for times in self._points or [[0]]]
         for equation, pieces in enumerate(self._pieces):
             constant = np.zeros(shape[:3]) + self._offsets[equation][rows]
             for term, piece, basis in pieces:
-                source = draws[:, None] if term is None else effects[term]
-                coefficients = source[
-                    :,
-                    :,
-                    piece.columns[np.zeros(1, int) if piece.level is None else piece.level[rows]],
-                ]
+                level = np.zeros(1, int) if piece.level is None else piece.level[rows]
+                coefficients = effects.get(term, draws[:, None])[:, :, piece.columns[level]]
+                weight = piece.values[rows]
                 if basis is None:
-                    constant += (coefficients * piece.values[rows]).sum(axis=-1)
-                else:
-                    weighted = coefficients * piece.values[rows]
-                    curves = weighted.reshape(-1, len(basis)) @ basis
-                    results[piece.scale][:, :, :, equation] += curves.reshape(
-                        *weighted.shape[:3], -1
-                    )
+                    constant += (coefficients * weight).sum(axis=-1)
+                    continue
+                if (strength := piece.strength) is not None:
+                    weight = (draws[:, strength.columns[0]] @ strength.values[rows].T)[
+                        :, None, :, None
+                    ]
+                curves = (coefficients.reshape(-1, len(basis)) @ basis).reshape(
+                    *coefficients.shape[:3], -1
+                )
+                if term in self._futures:
+                    curves += self._futures[term][first_draw : first_draw + len(draws), None, level]
+                results[piece.scale][:, :, :, equation] += curves * weight
             results[0][:, :, :, equation] += constant[..., None]
         return [result.reshape(-1, *result.shape[2:]) for result in results]
+
+    def averaged(self, values: Floats) -> Floats:
+        """Average over the frailty nodes, which vary fastest in the first dimension."""
+        weights = self.weights
+        if len(weights) == 1:
+            return values
+        return np.tensordot(weights, values.reshape(-1, len(weights), *values.shape[1:]), (0, 1))
 
     def _new_effects(self, term: GroupTerm, subject: int, draws: Floats, first_draw: int) -> Floats:
         row = self.subjects.rows[subject][0]

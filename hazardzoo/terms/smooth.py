@@ -2,8 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,85 +9,28 @@ import pandas as pd
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data.columns import rows_of
-from hazardzoo.errors import DataError, ExtrapolationWarning, FormulaError, require_choice, warn
+from hazardzoo.errors import ExtrapolationWarning, FormulaError, warn
 from hazardzoo.terms.base import MAIN, SECOND, Effect, Grouping, Piece, Setting, Term
-from hazardzoo.terms.basis import KINDS, Basis
+from hazardzoo.terms.basis import Basis, raw_basis
 from hazardzoo.terms.expression import Variable, centre_and_spread
+from hazardzoo.terms.fields import Field
 from hazardzoo.terms.formula import Special
+from hazardzoo.terms.knots import BASELINE_KNOTS, EFFECT_KNOTS, make_basis
 from hazardzoo.terms.parameters import Block, Coefficient, Hyper
 
-BASELINE_KNOTS, EFFECT_KNOTS = 20, 10
-_MOST_KNOTS = 500
 _MOST_SMOOTH_COEFFICIENTS = 5_000
-_TYPICAL_SHARES = (np.arange(1000) + 0.5) / 1000
-
-
-def make_basis(
-    name: str,
-    options: Mapping[str, Any],
-    default_knots: int,
-    argument: int | Floats,
-    equations: Sequence[int],
-    setting: Setting,
-) -> Basis:
-    """Build the basis of a time scale, given by its position, or of a covariate's values."""
-    kind, knots = options.get("kind", "pspline"), options.get("knots", default_knots)
-    spacing = options.get("spacing", "quantile" if isinstance(argument, int) else "even")
-    require_choice(f"{name}: kind", kind, KINDS, FormulaError)
-    require_choice(f"{name}: spacing", spacing, ["quantile", "even"], FormulaError)
-    require_choice(f"{name}: scaled", options.get("scaled", True), [True, False], FormulaError)
-    listed = isinstance(knots, list | tuple) and all(isinstance(k, Real) for k in knots)
-    count = len(knots) if listed else knots
-    if isinstance(count, bool) or not isinstance(count, int) or not 1 <= count <= _MOST_KNOTS:
-        raise FormulaError(
-            f"{name}: `knots` must be 1 to {_MOST_KNOTS} inner knots, as a count or a list."
-        )
-    if listed and not (np.isfinite(knots).all() and (np.diff(knots) > 0).all()):
-        raise FormulaError(f"{name}: the list of `knots` must increase.")
-    if kind == "constant":
-        return Basis.constant()
-
-    quantiles: Callable[[Floats], Floats]
-    tidy: Callable[[Floats], Floats]
-    if isinstance(argument, int):
-        scale = setting.scales[argument]
-        (first, last), tidy = scale.span(equations), scale.coarsen
-        quantiles = partial(scale.quantiles, groups=[equations])
-    else:
-        if len(np.unique(argument)) < 3:
-            raise DataError(f"{name} needs three or more distinct values. Use a linear effect.")
-        first, last, tidy = argument.min(), argument.max(), np.unique
-        quantiles = partial(np.quantile, argument)
-
-    def place_knots() -> Floats:
-        if listed:
-            return np.unique([min(first, knots[0]), *knots, max(last, knots[-1])]).astype(float)
-        if spacing == "even":
-            return np.linspace(first, last, count + 2)
-        return tidy(
-            np.concatenate([[first], quantiles(np.linspace(0, 1, count + 2)[1:-1]), [last]])
-        )
-
-    def typical() -> Floats:
-        values = quantiles(_TYPICAL_SHARES)
-        # A covariate that is nearly always one value still needs its range represented.
-        return (
-            values if isinstance(argument, int) else np.append(values, np.linspace(first, last, 10))
-        )
-
-    placed = setting.choices.decide(f"{name}.knots", place_knots)
-    scaled = options.get("scaled", True)
-    return Basis(
-        kind,
-        placed,
-        setting.choices.decide(
-            f"{name}.basis", lambda: Basis.split(kind, placed, typical(), scaled)
-        ),
-    )
 
 
 class Smooth(Term):
-    """One or more copies of a basis, with a trend each and one sd between them."""
+    """One or more copies of a basis, with a trend each and one sd between them.
+
+    Attributes
+    ----------
+    scale
+        The time scale that it is a curve on, or None for a smooth of a covariate.
+    """
+
+    scale: int | None = MAIN
 
     def __init__(
         self,
@@ -98,6 +39,7 @@ class Smooth(Term):
         basis: Basis,
         copies: Sequence[str],
         groups: str,
+        scaled: bool = True,
     ) -> None:
         self.name, self.equations, self.basis = name, equations, basis
         self.copies, self.groups = list(copies), groups
@@ -116,11 +58,52 @@ class Smooth(Term):
         coords[f"{name}.direction"] = range(basis.n_penalised)
         sd_of = np.zeros((len(self.copy_names), basis.n_penalised), dtype=int)
         self._block = Block(f"{name}.coef", name, coords, [Hyper.sd(name)], sd_of)
+        self._joined: slice | None = None
+        if basis.kind == "ar1":
+            rho = Hyper.share(f"{name}.rho")
+            self._block.others = [rho]
+            self._block.dependence = Field.autoregression(
+                self._block.sds[0], rho, basis.n_penalised, len(sd_of), scaled
+            )
+        self._scaled = scaled
         self.members = [*self._trends, *([self._block] if basis.n_penalised else [])]
 
     def _columns(self, levels: Sequence[Coefficient] = ()) -> Ints:
         leading = [[c.index for c in group] for group in (levels, self._trends) if group]
-        return np.column_stack([*leading, self._block.indices]).astype(int)
+        own = (
+            self._block.indices if self._joined is None else self._block.indices[:, self._joined].T
+        )
+        return np.column_stack([*leading, own]).astype(int)
+
+    def join(self, block: Block, first_column: int) -> None:
+        """Take the penalised coefficients from columns of a block that other smooths share."""
+        self.members = [member for member in self.members if member is not self._block]
+        self._block, self._joined = block, slice(first_column, first_column + len(self.copy_names))
+
+    def forecast(self, draws: Floats, times: Floats, rng: np.random.Generator) -> Floats | None:
+        if self.basis.kind == "constant" or times.max() <= self.basis.knots[-1]:
+            return None
+        block, coefficients = self._block, draws[:, self._columns()]
+        hyper = draws[:, block.first_hyper :]
+        n_new = len(self.basis.extended_knots(times)) - len(self.basis.knots)
+        # Smooths that share a block draw the same noise, and each takes its own columns.
+        own_rng = np.random.default_rng([int(rng.integers(2**63)), block.first])
+        noise = own_rng.standard_normal(
+            (len(draws), n_new, len(block.partials) or len(self.copy_names))
+        )
+        if block.partials:
+            noise = noise @ block.correlation_factor(hyper).transpose(0, 2, 1)
+        noise = (noise * hyper[:, None, [sd.index for sd in block.sds]])[
+            ..., self._joined or slice(None)
+        ].transpose(0, 2, 1)
+        if self.basis.kind != "ar1":
+            carried, fresh = self.basis.continuation(times)
+            return coefficients @ carried.T + noise @ fresh.T
+        rho, path = hyper[:, [block.others[0].index]], [coefficients[..., -1]]
+        for step in np.moveaxis(noise, 2, 0):
+            path.append(rho * path[-1] + step * np.sqrt(1 - self._scaled * rho**2))
+        knots = self.basis.extended_knots(times)[-len(path) :]
+        return (np.stack(path, axis=-1) - path[0][..., None]) @ raw_basis("rw1", knots, times).T
 
     def _effect(
         self, levels: Sequence[Coefficient], axis: str, span: tuple[float, float], per: float = 1.0
@@ -148,7 +131,14 @@ class Baseline(Smooth):
     ) -> None:
         name = f"{prefix}baseline"
         basis = make_basis(name, options, BASELINE_KNOTS, MAIN, equations, setting)
-        super().__init__(name, equations, basis, strata.levels if strata else [], "stratum")
+        super().__init__(
+            name,
+            equations,
+            basis,
+            strata.levels if strata else [],
+            "stratum",
+            options.get("scaled", True),
+        )
         self._strata, self.columns = strata, strata.columns if strata else []
         self._axis = (setting.scales[MAIN].label, setting.scales[MAIN].span(equations))
         self._levels = [
@@ -187,14 +177,14 @@ class Varying(Smooth):
         frame = setting.frame_of(equations)
         self.main_effect: list[Coefficient] = []
         self.by: Variable | None = None if by is None else setting.variable(by)
-        self._scale = (
+        self.scale = (
             MAIN
             if is_tv
             else SECOND
             if "advances" in call.options
             else setting.scale_of.get(argument.label)
         )
-        self._argument = setting.variable(argument) if self._scale is None else None
+        self._argument = setting.variable(argument) if self.scale is None else None
         self.columns = [
             *(argument.columns if self._argument or "advances" in call.options else []),
             *(by.columns if by else []),
@@ -204,19 +194,23 @@ class Varying(Smooth):
             basis = make_basis(name, call.options, EFFECT_KNOTS, values, equations, setting)
             self._axis = (argument.label, (float(values.min()), float(values.max())))
         else:
-            assert self._scale is not None
-            basis = make_basis(name, call.options, EFFECT_KNOTS, self._scale, equations, setting)
+            assert self.scale is not None
+            basis = make_basis(name, call.options, EFFECT_KNOTS, self.scale, equations, setting)
             self._axis = (
-                setting.scales[self._scale].label,
-                setting.scales[self._scale].span(equations),
+                setting.scales[self.scale].label,
+                setting.scales[self.scale].span(equations),
             )
         # Time scales are kept in the unit of time; a clock such as age is reported in its own.
-        self._rate = float(call.options.get("advances", 1.0))
+        self._rate = (
+            call.options["advances"] * (setting.period or 1.0)
+            if "advances" in call.options
+            else 1.0
+        )
 
         # tv() contrasts a factor's levels with the first; s() gives each level a smooth.
         self._skipped = int(is_tv)
         copies = self.by.levels[self._skipped :] if self.by and self.by.levels else []
-        super().__init__(name, equations, basis, copies, "level")
+        super().__init__(name, equations, basis, copies, "level", call.options.get("scaled", True))
         self._centre, self._spread = 0.0, 1.0
         if self.by and self.by.levels is None and call.options.get("scaled", True):
             weights = self.by.numbers(frame)
@@ -235,8 +229,8 @@ class Varying(Smooth):
         if not self.members:
             return []
         if self._argument is None:
-            assert self._scale is not None
-            return [Piece(weight[:, None], self._columns(), level, self.basis, self._scale)]
+            assert self.scale is not None
+            return [Piece(weight[:, None], self._columns(), level, self.basis, self.scale)]
         values = self._argument.numbers(frame)
         first, last = self.basis.knots[[0, -1]]
         if (beyond := (values < first) | (values > last)).any():
@@ -246,6 +240,9 @@ class Varying(Smooth):
                 ExtrapolationWarning,
             )
         return [Piece(weight[:, None] * self.basis(values), self._columns(), level)]
+
+    def forecast(self, draws: Floats, times: Floats, rng: np.random.Generator) -> Floats | None:
+        return super().forecast(draws, times, rng) if self.scale == MAIN else None
 
     def effects(self) -> dict[str, Effect]:
         # Each level of a factor has a smooth, but only the contrasts have main effects.
@@ -260,3 +257,55 @@ class Varying(Smooth):
 def _typical_size(weights: Floats) -> float:
     nonzero = weights[weights != 0]
     return float(np.sqrt(np.mean(nonzero**2))) if len(nonzero) else 1.0
+
+
+class Strength(Smooth):
+    """How much of a smooth of a covariate remains over time, starting from all of it."""
+
+    def __init__(self, shape: Varying, setting: Setting) -> None:
+        name = f"{shape.name}.strength"
+        basis = make_basis(name, {"kind": "rw1"}, EFFECT_KNOTS, MAIN, shape.equations, setting)
+        super().__init__(name, shape.equations, basis, [], "")
+        self._shape, self.columns = shape, shape.columns
+        self._axis = (setting.scales[MAIN].label, setting.scales[MAIN].span(shape.equations))
+
+    def _change(self, times: Floats) -> Floats:
+        return self.basis(times) - self.basis(self.basis.knots[:1])
+
+    def pieces(self, frame: pd.DataFrame, equation: int) -> list[Piece]:
+        return [
+            Piece(np.ones((len(frame), 1)), self._columns(), curve=self._change, strength=piece)
+            for piece in self._shape.pieces(frame, equation)
+        ]
+
+    def effects(self) -> dict[str, Effect]:
+        return {self.name: Effect(self._columns(), self._change, *self._axis, constant=1.0)}
+
+
+def correlate_steps(prefix: str, smooths: Sequence[Smooth]) -> Term:
+    """Give curves on one basis a block in which their steps are correlated."""
+    first, joint = smooths[0], Term()
+    for smooth in smooths:
+        if smooth.basis.kind == "ar1" or not np.array_equal(
+            smooth.basis.transform, first.basis.transform
+        ):
+            raise FormulaError(
+                f"For correlated steps, {first.name} and {smooth.name} need the same kind, knots "
+                "and scaling, and not 'ar1'."
+            )
+    names = [name for smooth in smooths for name in smooth.copy_names]
+    joint.name, joint.equations, joint.columns = f"{prefix}steps", first.equations, []
+    labels = [name.removeprefix(prefix) for name in names]
+    coords: dict[str, Sequence[object]] = {
+        f"{joint.name}.direction": range(first.basis.n_penalised),
+        f"{joint.name}.curve": labels,
+    }
+    sd_of = np.tile(np.arange(len(names)), (first.basis.n_penalised, 1))
+    block = Block(
+        f"{joint.name}.coef", joint.name, coords, [Hyper.sd(name) for name in names], sd_of
+    )
+    block.correlate(labels, joint.name)
+    for smooth in smooths:
+        smooth.join(block, names.index(smooth.copy_names[0]))
+    joint.members = [block]
+    return joint

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from hazardzoo.data import columns
+from hazardzoo.data.graph import Graph
 from hazardzoo.data.spells import EVENT_FREE, multistate_spells, survival_spells
 from hazardzoo.data.transitions import split_transitions
 from hazardzoo.errors import require_choice
@@ -13,10 +14,8 @@ from hazardzoo.families.multistate.observed import Outcomes
 from hazardzoo.families.multistate.plots import transition_graph
 from hazardzoo.families.multistate.result import EventHistoryFit
 from hazardzoo.families.multistate.structure import (
-    Formulas,
     HistoryStructure,
     build_structure,
-    find_transitions,
     note_unknown_entries,
 )
 from hazardzoo.inference.additive import AdditiveModel
@@ -24,6 +23,7 @@ from hazardzoo.inference.model import Specification
 from hazardzoo.inference.storage import plain
 from hazardzoo.priors import PriorSpec
 from hazardzoo.terms.choices import Choices
+from hazardzoo.terms.histories import Formulas, find_transitions
 
 
 class EventHistoryModel(AdditiveModel):
@@ -83,6 +83,7 @@ def survival(
     id: str | None = None,
     causes: Mapping[Any, str] | None = None,
     censored: Any = 0,
+    graph: Graph | None = None,
     grid: int | Sequence[float] | None = None,
     missing: str = "error",
     priors: PriorSpec = None,
@@ -107,6 +108,8 @@ def survival(
         The name of each code of `event` that is an event.
     censored : code or list of codes
         With `causes`, what means censored. Any other code is an error.
+    graph : Graph, optional
+        The regions and their neighbours, for ``car(region)``.
     grid : int or list of float, optional
         The number of cells on which the hazard is constant, or their ends. Exposure is exact on
         any grid. By default there are 200 or more, placed where the events are.
@@ -131,11 +134,6 @@ def survival(
     >>> model.transitions["events"].tolist()
     [57, 14]
     """
-    named = (
-        None
-        if causes is None
-        else {columns.label(code): columns.label(n) for code, n in dict(causes).items()}
-    )
     arguments: dict[str, Any] = {
         "formula": formula,
         "time": time,
@@ -143,8 +141,15 @@ def survival(
         "entry": entry,
         "id": id,
     }
-    arguments |= {"causes": named, "censored": censored, "grid": grid, "missing": missing}
-    return EventHistoryModel.new(survival_structure(data, plain(arguments), Choices()), priors)
+    arguments |= {
+        "causes": columns.label_mapping(causes),
+        "censored": censored,
+        "grid": grid,
+        "missing": missing,
+    }
+    return EventHistoryModel.new(
+        survival_structure(data, plain(arguments), Choices(), graph), priors
+    )
 
 
 def multistate(
@@ -159,6 +164,7 @@ def multistate(
     clock: str = "forward",
     transitions: Sequence[str] | None = None,
     entered: str | None = None,
+    graph: Graph | None = None,
     grid: int | Sequence[float] | None = None,
     missing: str = "error",
     priors: PriorSpec = None,
@@ -185,7 +191,7 @@ def multistate(
     entered : str, optional
         The column of the time at which the current state was entered, if that can be before a
         subject's first row.
-    grid, missing, priors
+    graph, grid, missing, priors
         As for `survival`.
 
     Returns
@@ -216,11 +222,13 @@ def multistate(
         "missing": missing,
     }
     arguments["transitions"] = [transitions] if isinstance(transitions, str) else transitions
-    return EventHistoryModel.new(multistate_structure(data, plain(arguments), Choices()), priors)
+    return EventHistoryModel.new(
+        multistate_structure(data, plain(arguments), Choices(), graph), priors
+    )
 
 
 def survival_structure(
-    data: pd.DataFrame, arguments: dict[str, Any], choices: Choices
+    data: pd.DataFrame, arguments: dict[str, Any], choices: Choices, graph: Graph | None = None
 ) -> HistoryStructure:
     formulas = Formulas(arguments["formula"])
     layout = {name: arguments[name] for name in ("time", "event", "entry", "id")}
@@ -239,11 +247,12 @@ def survival_structure(
         subject=layout["id"],
         resets=False,
         grid=arguments["grid"],
+        graph=graph,
     )
 
 
 def multistate_structure(
-    data: pd.DataFrame, arguments: dict[str, Any], choices: Choices
+    data: pd.DataFrame, arguments: dict[str, Any], choices: Choices, graph: Graph | None = None
 ) -> HistoryStructure:
     require_choice("clock", arguments["clock"], ["forward", "reset"])
     formulas, declared = Formulas(arguments["formula"]), arguments["transitions"]
@@ -270,6 +279,7 @@ def multistate_structure(
         subject=layout["id"],
         resets=arguments["clock"] == "reset",
         grid=arguments["grid"],
+        graph=graph,
     )
     if layout["entered"] is None and any(clock.resets for clock in structure.clocks):
         note_unknown_entries(spells)

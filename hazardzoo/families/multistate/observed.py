@@ -50,9 +50,7 @@ class Outcomes:
 
     def register(self, point: Any) -> Any:
         """Add the variable "events" to the current model."""
-        # A spell that ended in an event could have run until its subject's follow-up ended.
-        spells = self._spells
-        horizons = np.where(spells.ends_in_event, spells.follow_up()[spells.subject], spells.stop)
+        horizons = self._spells.horizons()
         open_ended = self.rows_for(
             np.column_stack([horizons, np.full(len(horizons), NO_TRANSITION)])
         )
@@ -78,9 +76,9 @@ class Outcomes:
                 ints, reals = relocate(value)
             return PointwisePiecewiseExponential()(predictor, ints, reals)
 
-        index = self._spells.frame.index
-        labels = index if index.is_unique and index.dtype.kind in "iu" else self._spells.position
-        pm.modelcontext(None).add_coords({"spell": labels.tolist(), "outcome": ["stop", "to"]})
+        pm.modelcontext(None).add_coords(
+            {"spell": self._spells.row_labels(), "outcome": ["stop", "to"]}
+        )
         return pm.CustomDist(
             "events",
             LinearMap()(point, *self._design.shared()),

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from hazardzoo.arrays import Bools, Floats
 from hazardzoo.errors import HazardzooError
-from hazardzoo.families.multistate.prediction import Options, Prediction
+from hazardzoo.families.multistate.prediction import Prediction
 from hazardzoo.families.multistate.scenario import equations_named, multipliers, start_distribution
-from hazardzoo.inference.additive_result import AdditiveFit
+from hazardzoo.inference.predicting import Options
+from hazardzoo.inference.spatial_result import SpatialFit
 
 if TYPE_CHECKING:
     from hazardzoo.families.multistate.factory import EventHistoryModel
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 _PROBABILITY, _TIME_SPENT = 0, 1
 
 
-class PredictingFit(AdditiveFit):
+class PredictingFit(SpatialFit):
     """The predictions of `EventHistoryFit`, which documents the options that they share."""
 
     model: "EventHistoryModel"

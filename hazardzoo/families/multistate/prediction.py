@@ -1,9 +1,7 @@
 """Hazards and state occupancy for new subjects, draw by draw."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
 from functools import lru_cache
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,53 +11,13 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import qmc
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.errors import HazardzooError, suggestion
 from hazardzoo.families.multistate.propagate import product_integral, simulated_occupancy
-from hazardzoo.families.multistate.scenario import (
-    Course,
-    Scenario,
-    as_times,
-    covariate_note,
-    subjects_of,
-)
+from hazardzoo.families.multistate.scenario import Course, Scenario
 from hazardzoo.families.multistate.structure import HistoryStructure
-from hazardzoo.inference.draws import over_draws
-from hazardzoo.terms.profiles import FrailtyRule
+from hazardzoo.inference.predicting import Options, as_times, predict, subjects_of
 
 _LATTICE_JUMPS = 4
 _OUTSTAYING_SHARE = 0.01
-
-
-@dataclass(frozen=True)
-class Options:
-    """What every prediction takes; `EventHistoryFit` documents them."""
-
-    start_time: float | None = None
-    time_in_state: float = 0.0
-    frailty: FrailtyRule = None
-    changes: str | None = None
-    draws: int | None = None
-    summary: bool | float = False
-    paths: int = 1024
-    random_seed: int | np.random.Generator | None = None
-    progressbar: bool = True
-
-    @classmethod
-    def of(cls, given: Mapping[str, Any]) -> "Options":
-        names = [field.name for field in fields(cls)]
-        for name in given:
-            if name not in names:
-                raise HazardzooError(
-                    f"This prediction has no option {name!r}. {suggestion(name, names)}"
-                )
-        options = cls(**given)
-        for name in ("start_time", "time_in_state"):
-            value = getattr(options, name)
-            if value is not None and not (isinstance(value, Real) and 0 <= float(value) < np.inf):
-                raise HazardzooError(f"`{name}` must be a number, 0 or more.")
-        if not isinstance(options.paths, int) or not 1 <= options.paths <= 2**22:
-            raise HazardzooError(f"`paths` must be a whole number from 1 to {2**22:,}.")
-        return options
 
 
 class Prediction:
@@ -84,7 +42,7 @@ class Prediction:
         self.times = as_times(times, start)
         self._distinct, self._as_asked = np.unique(self.times, return_inverse=True)
         self._rng = np.random.default_rng(options.random_seed)
-        subjects = subjects_of(structure, newdata, options.changes)
+        subjects = subjects_of(structure, structure.spells.frame, newdata, options.changes)
         self.scenario = Scenario(
             structure,
             subjects,
@@ -120,21 +78,15 @@ class Prediction:
             * len(self.scenario.structure.spells.states)
             * len(self.times)
         )
-        result = over_draws(
+        return predict(
             name,
             points,
-            subjects.labels,
+            subjects,
             {"time": self.times, **coords},
             compute,
             lambda subject: self.scenario.cost(subject) + per_time,
-            draws=options.draws,
-            summary=options.summary,
-            progressbar=options.progressbar,
-        )
-        if not self._typical:
-            return result
-        return result.isel(subject=0, drop=True).assign_attrs(
-            covariates=covariate_note(subjects.frame)
+            options,
+            typical=self._typical,
         )
 
     def _staying(self, subject: int, draws: Floats, first: int) -> tuple[Floats, Floats, Ints]:
@@ -214,7 +166,9 @@ class Prediction:
                     used, course.nodes, reported, scenario.source, scenario.target, start
                 )
             results.append(result)
-        return scenario.averaged(np.array(results).transpose(2, 3, 1, 0, 4))[:, self._as_asked]
+        return scenario.profiles.averaged(np.array(results).transpose(2, 3, 1, 0, 4))[
+            :, self._as_asked
+        ]
 
 
 def _running_total(steps: Floats) -> Floats:

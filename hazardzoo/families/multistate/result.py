@@ -12,13 +12,12 @@ from hazardzoo.arrays import Floats
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families.multistate import nonparametric, plots, residuals, simulation
 from hazardzoo.families.multistate.predicting import PredictingFit
-from hazardzoo.families.multistate.prediction import Options
 from hazardzoo.families.multistate.propagate import product_integral
-from hazardzoo.families.multistate.scenario import as_times, equations_named
-from hazardzoo.inference.draws import thinned
+from hazardzoo.families.multistate.scenario import equations_named
+from hazardzoo.inference.predicting import Options, as_times
 
 _MODELS = ["fitted", "constant rates"]
-_CHECK_DRAWS, _CHECK_BINS = 200, 100
+_PLOT_DRAWS, _CHECK_BINS = 200, 100
 
 
 class EventHistoryFit(PredictingFit):
@@ -99,10 +98,6 @@ class EventHistoryFit(PredictingFit):
         >>> competing.simulate({"ulcer": [0, 1, 1]}, until=3000, random_seed=1).shape
         (3, 6)
         """
-        if unused := sorted({"draws", "summary", "paths"} & set(options)):
-            raise HazardzooError(
-                f"`simulate` makes one set of histories, and has no option {unused[0]!r}."
-            )
         return simulation.simulate(
             self.model.structure,
             self._world,
@@ -110,7 +105,7 @@ class EventHistoryFit(PredictingFit):
             newdata,
             until,
             start_state,
-            Options.of(options),
+            Options.of(options, ("draws", "summary", "paths")),
         )
 
     def _check_draws(self) -> Floats:
@@ -118,7 +113,7 @@ class EventHistoryFit(PredictingFit):
             raise HazardzooError(
                 "The data are not from this hypothetical world. Check the original fit."
             )
-        return self.points[:, thinned(self.points, _CHECK_DRAWS)].reshape(-1, self.points.shape[-1])
+        return self._some_draws()
 
     def _even_times(self, count: int) -> Floats:
         spells = self.model.structure.spells
@@ -388,7 +383,7 @@ class EventHistoryFit(PredictingFit):
         if times is None:
             first, last = self._even_times(1)
             times = np.linspace(options.get("start_time", first), last, 301)
-        options = {"draws": _CHECK_DRAWS} | options | {"summary": True}
+        options = {"draws": _PLOT_DRAWS} | options | {"summary": True}
         return plots.stacked(
             self.state_probabilities(times, newdata, start_state, **options).sel(statistic="mean")
         )

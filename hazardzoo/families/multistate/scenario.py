@@ -6,8 +6,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data import columns
@@ -15,26 +13,11 @@ from hazardzoo.data.transitions import named_transitions, transition_name
 from hazardzoo.errors import ExtrapolationWarning, HazardzooError, suggestion, warn
 from hazardzoo.families.multistate.structure import HistoryStructure
 from hazardzoo.ops.piecewise.layout import cell_ending
-from hazardzoo.terms.profiles import FrailtyRule, Profiles, Subjects, covariates, typical_row
+from hazardzoo.terms.profiles import FrailtyRule, Profiles, Subjects
 from hazardzoo.terms.time_scale import midpoints
 
 # Draws from a wide prior can overflow; a hazard this large acts at once in any unit of time.
 _LARGEST_LOG_RATE = 150.0
-
-
-def as_times(times: ArrayLike, earliest: float) -> Floats:
-    try:
-        values = np.atleast_1d(np.asarray(times, dtype=float))
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
-        raise HazardzooError("`times` must be one or more finite numbers.")
-    if values.min() < earliest:
-        raise HazardzooError(
-            f"The time {values.min():g} is before the start, {earliest:g}. Set `start_time`, or "
-            "ask for later times."
-        )
-    return values
 
 
 def equations_named(structure: HistoryStructure, key: str) -> list[int]:
@@ -79,14 +62,6 @@ def start_distribution(structure: HistoryStructure, start_state: Any) -> Floats:
             "The probabilities in `start_state` must be 0 or more, and add up to 1."
         )
     return result
-
-
-def subjects_of(structure: HistoryStructure, newdata: Any, changes: str | None) -> Subjects:
-    if newdata is None:
-        frame = typical_row(structure.spells.frame, covariates(structure.predictor))
-    else:
-        frame = columns.as_frame(newdata, "newdata")
-    return Subjects.of(frame, changes, structure.specification.arguments["id"])
 
 
 @dataclass(frozen=True)
@@ -222,14 +197,3 @@ class Scenario:
         return rates, np.ones((*scales[0].shape[:3], 1)) if self._duration is None else scales[
             self._duration
         ]
-
-    def averaged(self, values: Floats) -> Floats:
-        """Average over the frailty nodes, which vary fastest in the first dimension."""
-        weights = self.profiles.weights
-        if len(weights) == 1:
-            return values
-        return np.tensordot(weights, values.reshape(-1, len(weights), *values.shape[1:]), (0, 1))
-
-
-def covariate_note(frame: pd.DataFrame) -> str:
-    return ", ".join(f"{name}={frame[name].iloc[0]}" for name in frame)

@@ -7,36 +7,16 @@ import numpy as np
 import pandas as pd
 
 from hazardzoo.arrays import Floats
-from hazardzoo.data.spells import NO_TRANSITION, Spells
+from hazardzoo.data.spells import NO_TRANSITION
 from hazardzoo.errors import HazardzooError
-from hazardzoo.families.multistate.prediction import Options
 from hazardzoo.families.multistate.propagate import MOST_JUMPS, sample_path
-from hazardzoo.families.multistate.scenario import (
-    Scenario,
-    as_times,
-    start_distribution,
-    subjects_of,
-)
+from hazardzoo.families.multistate.scenario import Scenario, start_distribution
 from hazardzoo.families.multistate.structure import HistoryStructure
+from hazardzoo.inference.predicting import Options, as_times, subjects_of
 from hazardzoo.progress import progress
 from hazardzoo.terms.frailty import GroupTerm
 from hazardzoo.terms.profiles import Subjects, covariates
 from hazardzoo.terms.time_scale import split_at
-
-
-def _as_observed(spells: Spells, names: list[str]) -> Subjects:
-    """Follow each subject's covariates, with a row wherever one of them changes."""
-    frame = spells.frame[names]
-    # Spells of one subject that each start at 0 are separate histories.
-    first = np.append(
-        True, (np.diff(spells.subject) != 0) | (spells.start[1:] < spells.stop[:-1] * (1 - 1e-9))
-    )
-    changes = first | frame.ne(frame.shift()).any(axis=1).to_numpy()
-    rows = np.flatnonzero(changes)
-    groups = np.split(rows, np.flatnonzero(first[rows])[1:])
-    return Subjects(
-        spells.frame, [spells.subjects[s] for s in spells.subject[first]], groups, spells.start
-    )
 
 
 def simulate(
@@ -58,12 +38,12 @@ def simulate(
             raise HazardzooError(
                 "Without `newdata`, subjects start when and where they did in the data."
             )
-        subjects = _as_observed(spells, names)
+        subjects = Subjects.as_observed(spells, names)
         first = np.array([rows[0] for rows in subjects.rows])
         states, starts, entered = spells.source[first], spells.start[first], spells.entered[first]
         ends = spells.follow_up()[spells.subject[first]]
     else:
-        subjects = subjects_of(structure, newdata, options.changes)
+        subjects = subjects_of(structure, structure.spells.frame, newdata, options.changes)
         count = len(subjects.rows)
         states = rng.choice(len(spells.states), count, p=start_distribution(structure, start_state))
         starts = np.full(
@@ -132,11 +112,4 @@ def simulate(
             "to": pd.Categorical.from_codes(target, spells.states),
         }
     )
-    kept = (
-        subjects.frame[[name for name in names if name in subjects.frame]]
-        .iloc[row]
-        .reset_index(drop=True)
-    )
-    return history.assign(
-        **{name if name == "id" or name not in history else f"{name}_": kept[name] for name in kept}
-    )
+    return subjects.beside(history, row, names)

@@ -114,7 +114,7 @@ def expected_by_cell(
                 for j in range(left.shape[1]):
                     leaving[g, k1, j] += rate * left[i, j]
                     partial[g, k1, j] += rate * left[i, j] * before_stop
-                # Nothing is at risk before the pattern's first cell, so entry there changes nothing.
+                # Entry at the very start of the pattern's cells changes nothing.
                 if k0 > cells[0] or before_start:
                     for j in range(left.shape[1]):
                         leaving[g, k0, j] -= rate * left[i, j]

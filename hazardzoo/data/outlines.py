@@ -1,0 +1,112 @@
+"""Regions' polygons, as one table of vertices."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.errors import DataError, suggestion
+
+
+@dataclass(frozen=True)
+class Outlines:
+    """Closed rings: their vertices one after another, where each ends, and whose it is.
+
+    Holes run clockwise, and other rings anticlockwise.
+    """
+
+    vertices: Floats
+    ends: Ints
+    region: Ints
+
+    @classmethod
+    def of_rings(cls, rings: list[tuple[int, Any, bool]]) -> Self:
+        """Join rings given as (region, vertices, is a hole)."""
+        parts = []
+        for _, ring, is_hole in rings:
+            points = np.asarray(ring, dtype=float)[:, :2]
+            points = points if (points[0] == points[-1]).all() else np.vstack([points, points[:1]])
+            parts.append(points[::-1] if (_crosses(points).sum() < 0) != is_hole else points)
+        return cls(
+            np.vstack(parts),
+            np.cumsum([len(part) for part in parts]),
+            np.array([r[0] for r in rings]),
+        )
+
+    @classmethod
+    def of_features(cls, source: Any, id: str | None) -> tuple[list[Any], Self]:
+        """Read GeoJSON, or anything that offers it, into labels and outlines."""
+        collection = getattr(source, "__geo_interface__", source)
+        if not isinstance(collection, dict) or not collection.get("features"):
+            raise DataError("Polygons must be a GeoDataFrame, or a GeoJSON collection of features.")
+        labels, rings = [], []
+        for i, feature in enumerate(collection["features"]):
+            properties, geometry = feature.get("properties") or {}, feature.get("geometry") or {}
+            name = feature.get("id", properties.get("id")) if id is None else properties.get(id)
+            if name is None:
+                raise DataError(
+                    f"Feature {i} has no label. Pass `id`, the property that holds it. "
+                    f"{suggestion(id, properties)}"
+                )
+            if geometry.get("type") not in ("Polygon", "MultiPolygon") or not len(
+                geometry["coordinates"]
+            ):
+                raise DataError(
+                    f"Region {name!r} is not a polygon. For points, use Graph.from_points."
+                )
+            labels.append(name)
+            for polygon in (
+                [geometry["coordinates"]]
+                if geometry["type"] == "Polygon"
+                else geometry["coordinates"]
+            ):
+                rings += [(i, ring, k > 0) for k, ring in enumerate(polygon)]
+        return labels, cls.of_rings(rings)
+
+    def rings(self) -> list[Floats]:
+        return np.split(self.vertices, self.ends[:-1])
+
+    def take(self, regions: Ints) -> Self:
+        """Keep these regions, renumbered in this order."""
+        new = {int(old): i for i, old in enumerate(regions)}
+        kept = [
+            (new[old], ring)
+            for old, ring in zip(self.region.tolist(), self.rings(), strict=True)
+            if old in new
+        ]
+        return self.of_rings(
+            [(region, ring, bool(_crosses(ring).sum() < 0)) for region, ring in kept]
+        )
+
+    def touching(self, n_regions: int, *, rook: bool) -> tuple[Ints, Ints]:
+        """Return the pairs of regions that share a vertex or, for `rook`, a side."""
+        scaled = (self.vertices - self.vertices.min(axis=0)) / np.ptp(self.vertices, axis=0).max()
+        shared = np.unique(np.round(scaled, 9), axis=0, return_inverse=True)[1]
+        owner = np.repeat(self.region, np.diff(self.ends, prepend=0))
+        if rook:
+            sides = np.sort(np.column_stack([shared, np.roll(shared, -1)]), axis=1)
+            real = sides[:, 0] != sides[:, 1]
+            real[self.ends - 1] = False
+            shared, owner = np.unique(sides[real], axis=0, return_inverse=True)[1], owner[real]
+        has = sparse.csr_array(
+            (np.ones(len(owner)), (owner, shared)), (n_regions, shared.max() + 1)
+        )
+        pairs = sparse.triu(has @ has.T, 1, format="coo")
+        return pairs.row, pairs.col
+
+    def centres(self, n_regions: int) -> Floats:
+        """Return each region's centre of area."""
+        moments, areas = np.zeros((n_regions, 2)), np.zeros(n_regions)
+        for region, ring in zip(self.region, self.rings(), strict=True):
+            crosses = _crosses(ring)
+            moments[region] += crosses @ (ring[0] + ring[:-1] + ring[1:]) / 3 + 1e-300 * ring[0]
+            areas[region] += crosses.sum() + 1e-300
+        return moments / areas[:, None]
+
+
+def _crosses(ring: Floats) -> Floats:
+    """Return twice the signed areas of the triangles from the first vertex to each side."""
+    x, y = (ring - ring[0]).T
+    return x[:-1] * y[1:] - x[1:] * y[:-1]

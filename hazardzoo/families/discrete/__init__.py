@@ -1,0 +1,1 @@
+"""Durations counted in periods, with dynamic effects."""

@@ -1,0 +1,181 @@
+"""The discrete-time likelihood of a design, in the forms that inference needs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.ops.discrete import likelihood as discrete
+from hazardzoo.ops.discrete.layout import CELL_ENDS, PeriodRows
+from hazardzoo.ops.discrete.op import DiscreteHazard
+from hazardzoo.ops.kernel import int_field
+from hazardzoo.ops.linear import LinearMap, apply_map, apply_transpose
+from hazardzoo.ops.piecewise import likelihood as piecewise
+from hazardzoo.ops.piecewise.layout import Curves, RiskRows
+from hazardzoo.ops.piecewise.op import PiecewiseExponential
+from hazardzoo.terms.base import MAIN, SECOND
+from hazardzoo.terms.design import Design
+from hazardzoo.terms.information import Arrow, Information
+
+_NO_WEIGHTS = np.empty(0)
+
+
+def period_rows(
+    design: Design, link: str, first: Ints, last: Ints, outcome: Ints, count: Floats, shift: Ints
+) -> PeriodRows:
+    """Locate each row's curves in the predictor; `shift` is its place on any second scale."""
+    n_causes, place = len(design.pieces), design.bounds[-1]
+    starts, weights = [], []
+    for scale, points in enumerate(design.points):
+        n_curves, which, weight = design.curves(scale)
+        starts.append(
+            place + which * len(points) + (scale == SECOND) * np.tile(shift, n_causes)[:, None]
+        )
+        weights.append(weight)
+        place += n_curves * len(points)
+    curve, strength = np.hstack(starts), design.strengths(place)
+    strength = np.pad(strength, [(0, 0), (0, curve.shape[1] - strength.shape[1])])
+    by_row = (
+        a.reshape(n_causes, len(first), -1).transpose(1, 0, 2)
+        for a in (curve, np.hstack(weights), strength)
+    )
+    return PeriodRows(
+        link,
+        first,
+        last,
+        outcome,
+        count,
+        np.arange(design.bounds[-1]).reshape(n_causes, -1).T,
+        *by_row,
+    )
+
+
+class _Curvatures:
+    def __init__(self, likelihood: "PeriodLikelihood", predictor: Floats) -> None:
+        self._likelihood, self._rows = likelihood, likelihood.rows
+        self._values = discrete.curvatures(predictor, *self._rows.packed)
+        self._ends = int_field(self._rows.packed.ints, CELL_ENDS)
+        self._latest: tuple[Any, Floats] = (None, _NO_WEIGHTS)
+
+    def _weights(self, equations: tuple[int, int]) -> Floats:
+        if self._latest[0] != equations:
+            one, other = (self._values[e] for e in equations)
+            logit = self._rows.link == "logit"
+            self._latest = (
+                equations,
+                one * ((equations[0] == equations[1]) - other) if logit else one,
+            )
+        return self._latest[1]
+
+    def by_row(self, equations: tuple[int, int]) -> Floats:
+        return self._rows.count * np.add.reduceat(self._weights(equations), self._ends[:-1])
+
+    def by_cell(
+        self, equations: tuple[int, int], scale: int, left: Floats, group: Ints, n_groups: int
+    ) -> Floats:
+        sizes = [len(points) for points in self._likelihood.design.points]
+        main_step, second_step = ((1, 0), (0, 1), (sizes[-1], 1))[scale]
+        first = main_step * self._rows.first + second_step * (
+            self._rows.first + self._likelihood.shift
+        )
+        n_cells = main_step * (sizes[0] - 1) + second_step * (sizes[-1] - 1) + 1
+        weighted = left * self._rows.count[:, None]
+        return discrete.sum_by_cell(
+            self._weights(equations),
+            self._ends,
+            first.astype(np.uint32),
+            weighted,
+            group,
+            n_groups,
+            n_cells,
+            main_step + second_step,
+        )
+
+
+def _by_cell_graph(point: Any, *data: Any) -> Any:
+    return DiscreteHazard().total(LinearMap()(point, *data[:2]), *data[2:])
+
+
+def _factorised_graph(point: Any, *data: Any) -> Any:
+    predictor = LinearMap()(point, *data[:2])
+    return (
+        DiscreteHazard().total(predictor, *data[2:4])
+        + PiecewiseExponential()(predictor, *data[4:])[0][0]
+    )
+
+
+@dataclass(frozen=True)
+class PeriodLikelihood:
+    """Each distinct row once, with its count. The design has them once for each cause."""
+
+    design: Design
+    rows: PeriodRows
+    shift: Ints
+
+    @cached_property
+    def survived(self) -> RiskRows | None:
+        """Under cloglog, the periods survived are a piecewise-exponential exposure."""
+        rows = self.rows
+        if rows.link != "cloglog" or rows.strength.any():
+            return None
+        cuts = [np.arange(len(points) + 1.0) for points in self.design.points]
+        second = (
+            Curves(cuts[SECOND], *self.design.curves(SECOND), self.shift.astype(float))
+            if len(cuts) > 1
+            else None
+        )
+        main, n = Curves(cuts[MAIN], *self.design.curves(MAIN)), len(rows.first)
+        return RiskRows(
+            rows.first.astype(float),
+            (rows.last - rows.outcome).astype(float),
+            np.zeros(n, dtype=bool),
+            main,
+            second,
+            np.arange(n),
+            n,
+        )
+
+    @cached_property
+    def data(self) -> Sequence[Any]:
+        if self.survived is None:
+            return [*self.design.packed, *self.rows.packed]
+        events = self.rows.take(np.flatnonzero(self.rows.outcome))
+        counts = self.rows.count if (self.rows.count != 1).any() else _NO_WEIGHTS
+        return [
+            *self.design.packed,
+            *replace(events, first=events.last - 1).packed,
+            counts,
+            *self.survived.packed,
+        ]
+
+    @property
+    def graph(self) -> Any:
+        return _by_cell_graph if self.survived is None else _factorised_graph
+
+    def predictor(self, point: Floats) -> Floats:
+        return apply_map(point, *self.design.packed)
+
+    def value_and_gradient(self, point: Floats) -> tuple[float, Floats]:
+        predictor = self.predictor(point)
+        value, gradient = discrete.value_and_gradient(predictor, _NO_WEIGHTS, *self.data[2:4])
+        if self.survived is not None:
+            more, slope = piecewise.value_and_gradient(predictor, *self.data[4:])
+            value, gradient = value + more, gradient + slope
+        return float(value[0]), apply_transpose(gradient, point, *self.design.packed)
+
+    @cached_property
+    def _information(self) -> Information:
+        return Information(self.design, coupled=True)
+
+    def information(self, point: Floats) -> Arrow:
+        """With damped terms this leaves out the predictor's own curvature, as scoring does."""
+        damped = self.rows.strength.any()
+        information = (
+            Information(self.design.linearised(point), coupled=True)
+            if damped
+            else self._information
+        )
+        return information(_Curvatures(self, self.predictor(point)))

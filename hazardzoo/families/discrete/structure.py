@@ -1,0 +1,220 @@
+"""From a table and formulas to periods, terms and a likelihood."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit, ndtri
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.data import columns
+from hazardzoo.data.graph import Graph
+from hazardzoo.data.periods import MOST_PERIODS, Periods, in_periods
+from hazardzoo.data.spells import EVENT_FREE, Spells, survival_spells
+from hazardzoo.errors import DataError, FormulaError, HazardzooError, require_choice
+from hazardzoo.families.discrete.likelihood import PeriodLikelihood, period_rows
+from hazardzoo.inference.additive import Structure
+from hazardzoo.inference.model import Specification
+from hazardzoo.ops.discrete.layout import LINKS
+from hazardzoo.terms.choices import Choices
+from hazardzoo.terms.design import Design
+from hazardzoo.terms.frailty import GroupTerm
+from hazardzoo.terms.histories import (
+    Clock,
+    Formulas,
+    find_clocks,
+    find_transitions,
+    history_predictor,
+    with_subjects,
+)
+from hazardzoo.terms.predictor import Predictor
+from hazardzoo.terms.profiles import covariates
+from hazardzoo.terms.time_scale import TimeScale
+
+_LINK_FUNCTIONS = {"logit": logit, "cloglog": lambda p: np.log(-np.log1p(-p)), "probit": ndtri}
+
+
+@dataclass
+class PeriodStructure(Structure):
+    """The structure of a discrete-duration model.
+
+    Attributes
+    ----------
+    spells
+        With times in whole periods.
+    distinct
+        Each spell's row in the likelihood, which has identical spells once.
+    second
+        The second time scale, if there is one.
+    """
+
+    likelihood: PeriodLikelihood
+    spells: Spells
+    periods: Periods
+    distinct: Ints
+    scales: list[TimeScale]
+    second: Clock | None
+
+    @property
+    def link(self) -> str:
+        return self.likelihood.rows.link
+
+    @property
+    def causes(self) -> list[str]:
+        return self.spells.states[1:]
+
+    @property
+    def n_periods(self) -> int:
+        return int(self.spells.stop.max())
+
+
+def whole_shift(clock: Clock | None, frame: pd.DataFrame, entered: Floats) -> Ints:
+    """Return what each row adds to the period's number to read a second scale."""
+    return (
+        np.zeros(len(frame), dtype=int)
+        if clock is None
+        else np.floor(clock.shift(frame, entered) + 0.500001).astype(int)
+    )
+
+
+def read_spells(
+    data: pd.DataFrame, names: list[str], arguments: dict[str, Any], periods: Periods
+) -> Spells:
+    """Check a table in the model's layout, and count its times in periods."""
+    layout = {name: arguments[name] for name in ("time", "event", "entry", "id")}
+    coding = {name: arguments[name] for name in ("causes", "censored", "missing")}
+    if arguments["person_period"]:
+        if layout["id"] is None or layout["entry"] is not None:
+            raise HazardzooError(
+                "Person-period rows need `id`, and take no `entry`: each row is one period."
+            )
+        times = columns.numbers(
+            columns.select(data, [layout["time"]]), layout["time"], allow_missing=True
+        )
+        columns.reject(
+            data,
+            times <= 0,
+            f"Column {layout['time']!r} is not positive",
+            "Number the periods from 1.",
+        )
+        layout["entry"] = f"start of {layout['time']}"
+        data = data.assign(
+            **{layout["entry"]: periods.end(periods.containing(np.nan_to_num(times, nan=1e-6)) - 1)}
+        )
+    spells = survival_spells(data, names, **layout, **coding)
+    spells.notes[:] = [
+        note.replace("at that instant's hazard, with no time at risk", "in that instant's period")
+        for note in spells.notes
+    ]
+    return in_periods(
+        spells, periods, arguments["censoring"], layout["time"], linked=layout["entry"] is not None
+    )
+
+
+def discrete_structure(
+    data: pd.DataFrame, arguments: dict[str, Any], choices: Choices, graph: Graph | None = None
+) -> PeriodStructure:
+    link, formulas = arguments["link"], Formulas(arguments["formula"])
+    require_choice("link", link, LINKS)
+    periods = Periods.of(arguments["width"], arguments["cuts"])
+    data = columns.select(
+        columns.as_frame(data),
+        [*(arguments[n] for n in ("time", "event", "entry", "id")), *formulas.columns],
+    )
+    spells, subject = with_subjects(
+        read_spells(data, formulas.columns, arguments, periods), arguments["id"]
+    )
+    if len(spells.states) > 2 and link != "logit":
+        raise HazardzooError("Competing risks use the multinomial logit: pass link='logit'.")
+    transitions = find_transitions(
+        spells, formulas, [f"{EVENT_FREE} -> {state}" for state in spells.states[1:]]
+    )
+
+    second = next(iter(find_clocks(formulas, spells, False, choices)[1:]), None)
+    if second is not None:
+        if not periods.is_even:
+            raise FormulaError("A second time scale needs periods of one width.")
+        second = replace(second, rate=second.rate * periods.last_width)
+    shift = whole_shift(second, spells.frame, spells.entered)
+    if np.ptp(shift) > MOST_PERIODS:
+        raise DataError(
+            f"The second time scale spans over {MOST_PERIODS:,} periods. Check `advances`, its "
+            "gain in one unit of time."
+        )
+    events = [spells.target == target for _, target in transitions]
+    scales = [
+        replace(
+            TimeScale.of(
+                label,
+                [spells.start + 1 + moved] * len(events),
+                [spells.stop + moved] * len(events),
+                events,
+            ),
+            resolution=1.0,
+            anchor=0.0,
+        )
+        for label, moved in [("period", 0), *([(second.label, shift)] if second else [])]
+    ]
+    predictor = history_predictor(
+        spells,
+        formulas,
+        transitions,
+        scales,
+        lambda rate: _LINK_FUNCTIONS[link](min(rate, 0.9)),
+        subject=subject,
+        choices=choices,
+        graph=graph,
+        period=periods.last_width,
+        correlated_steps=arguments["correlated_steps"],
+    )
+    likelihood, distinct = _likelihood(spells, predictor, link, shift, second is not None)
+    specification = Specification("discrete_duration", arguments, data, choices)
+    return PeriodStructure(
+        specification,
+        predictor,
+        likelihood,
+        spells.notes,
+        spells,
+        periods,
+        distinct,
+        scales,
+        second,
+    )
+
+
+def _likelihood(
+    spells: Spells, predictor: Predictor, link: str, shift: Ints, has_second: bool
+) -> tuple[PeriodLikelihood, Ints]:
+    """Merge identical spells, and sort the rest as the factorised kernel wants them."""
+    first, last, outcome = (
+        spells.start.astype(int),
+        spells.stop.astype(int),
+        np.maximum(spells.target, 0),
+    )
+    names = covariates(predictor, [term for term in predictor.terms if isinstance(term, GroupTerm)])
+    keys = [first, last, outcome, shift, *(pd.factorize(spells.frame[name])[0] for name in names)]
+    groups = pd.DataFrame(dict(enumerate(keys))).groupby(list(range(len(keys)))).ngroup()
+    _, chosen, distinct, counts = np.unique(
+        groups, return_index=True, return_inverse=True, return_counts=True
+    )
+    points = [np.arange(1.0, last.max() + 1)]
+    if has_second:
+        points.append(np.arange(shift.min() + 1.0, shift.max() + last.max() + 1))
+    design = Design.of(predictor, [spells.frame.iloc[chosen]] * len(predictor.equations), points)
+
+    def build(design: Design, rows: Ints, counts: Ints) -> PeriodLikelihood:
+        moved = shift[rows] - shift.min()
+        return PeriodLikelihood(
+            design,
+            period_rows(
+                design, link, first[rows], last[rows], outcome[rows], counts.astype(float), moved
+            ),
+            moved,
+        )
+
+    likelihood = build(design, chosen, counts)
+    if likelihood.survived is None:
+        return likelihood, distinct
+    order = likelihood.survived.order
+    return build(design.reordered(order), chosen[order], counts[order]), np.argsort(order)[distinct]

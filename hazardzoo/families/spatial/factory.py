@@ -1,0 +1,183 @@
+"""`hz.disease_map` and `hz.area_regression`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from hazardzoo.data.graph import Graph
+from hazardzoo.families.spatial.result import AreaFit
+from hazardzoo.families.spatial.structure import (
+    AreaStructure,
+    disease_structure,
+    regression_structure,
+)
+from hazardzoo.inference.additive import AdditiveModel
+from hazardzoo.inference.storage import plain
+from hazardzoo.ops.linear import LinearMap
+from hazardzoo.priors import PriorSpec
+from hazardzoo.terms.choices import Choices
+
+
+class AreaModel(AdditiveModel):
+    """A model of regions.
+
+    Its observed variable is "counts", or "estimates". For counts that are known only to lie in a
+    range, a second one, "suppressed", says that they do.
+    """
+
+    structure: AreaStructure
+    result_class = AreaFit
+
+    def _observe(self, point: Any) -> None:
+        likelihood = self.structure.likelihood
+        predictor = LinearMap()(point, *likelihood.design.packed.shared())
+        labels = self.structure.frame.index[self.structure.used]
+        labels = labels if labels.is_unique and labels.dtype.kind in "iu" else self.structure.used
+
+        def distribution(rows: Any) -> Any:
+            eta, size = predictor[rows], likelihood.size[rows]
+            match likelihood.family:
+                case "normal":
+                    return pm.Normal.dist(eta, np.sqrt(size))
+                case "binomial":
+                    return pm.Binomial.dist(size.astype(int), logit_p=eta)
+                case "negative_binomial":
+                    return pm.NegativeBinomial.dist(mu=pt.exp(eta), alpha=point[-1] ** -2)
+            return pm.Poisson.dist(pt.exp(eta))
+
+        exact, ranged = (
+            np.flatnonzero(side)
+            for side in (likelihood.lower == likelihood.upper, likelihood.lower < likelihood.upper)
+        )
+        if len(exact):
+            self.add_coord("observation", labels[exact].tolist())
+            name = "estimates" if likelihood.family == "normal" else "counts"
+            self.register_rv(
+                distribution(exact), name, observed=likelihood.lower[exact], dims=("observation",)
+            )
+        if len(ranged):
+            self.add_coord("suppressed_observation", labels[ranged].tolist())
+            lower, upper = likelihood.lower[ranged], likelihood.upper[ranged]
+            counts = lower + np.arange((upper - lower).max() + 1)[:, None]
+            terms = pm.logp(distribution(ranged), np.minimum(counts, upper).astype(int))
+            inside = pt.minimum(
+                pt.logsumexp(terms + np.where(counts <= upper, 0, -np.inf), axis=0), -1e-15
+            )
+            pm.Bernoulli(
+                "suppressed",
+                logit_p=inside - pt.log1mexp(inside),
+                observed=np.ones(len(ranged), dtype=int),
+                dims="suppressed_observation",
+            )
+
+
+def disease_map(
+    data: pd.DataFrame,
+    formula: str = "1",
+    *,
+    observed: str,
+    expected: str | None = None,
+    population: str | None = None,
+    graph: Graph | None = None,
+    family: str = "poisson",
+    preset: str | None = None,
+    missing: str = "error",
+    priors: PriorSpec = None,
+) -> AreaModel:
+    """Build a model of counts by region, to smooth their standardised ratios.
+
+    Parameters
+    ----------
+    data : DataFrame
+        One row a region, or a region and period.
+    formula : str
+        The terms of the log ratio, such as ``"deprivation + car(county)"``.
+    observed : str
+        The column of counts. A missing one is predicted; ``"<5"`` or ``"1-9"`` is a range.
+    expected, population : str
+        One of them: the column of expected counts (see `expected_counts`), or of people at risk,
+        in which case ratios are to the overall rate.
+    graph : Graph, optional
+        Needed by ``car``, maps and Moran's I.
+    family : {"poisson", "binomial", "negative_binomial"}
+    preset : {"palmgren_ripatti"}, optional
+        Their model exactly: an unscaled intrinsic CAR, a Gamma(1, 1) prior on its precision, and
+        a flat intercept.
+    missing : {"error", "drop"}
+        What to do about rows with missing covariates.
+    priors : dict or str, optional
+        As for `Model.with_priors`.
+
+    Returns
+    -------
+    AreaModel
+        A `pymc.Model`.
+
+    Examples
+    --------
+    >>> import hazardzoo as hz
+    >>> counties, graph = hz.datasets.nc_sids()
+    >>> model = hz.disease_map(
+    ...     counties, "car(fips)", observed="deaths74", population="births74", graph=graph
+    ... )
+    >>> model.priors.index.tolist()
+    ['Intercept', 'car(fips).sd', 'car(fips).rho']
+    """
+    arguments = {
+        "formula": formula,
+        "observed": observed,
+        "expected": expected,
+        "population": population,
+        "family": family,
+        "preset": preset,
+        "missing": missing,
+    }
+    model = AreaModel.new(
+        disease_structure(data, plain(arguments), Choices(), graph), preset or priors
+    )
+    return model.with_priors(priors) if preset and priors else model
+
+
+def area_regression(
+    data: pd.DataFrame,
+    formula: str = "1",
+    *,
+    estimate: str,
+    variance: str,
+    graph: Graph | None = None,
+    missing: str = "error",
+    priors: PriorSpec = None,
+) -> AreaModel:
+    """Build a model of areas' log risks that were estimated with known variances.
+
+    This is the second stage of Burnett et al., after `area_risks`.
+
+    Parameters
+    ----------
+    data : DataFrame
+        One row an area.
+    formula : str
+        Such as ``"sulfate + surface(x, y) + frailty(area)"``.
+    estimate, variance : str
+        Column names.
+    graph, missing, priors
+        As for `disease_map`.
+
+    Returns
+    -------
+    AreaModel
+        A `pymc.Model`.
+
+    Examples
+    --------
+    >>> import hazardzoo as hz
+    >>> areas = {"log_risk": [0.1, -0.2, 0.4], "variance": [0.01, 0.02, 0.01]}
+    >>> model = hz.area_regression(areas, "frailty()", estimate="log_risk", variance="variance")
+    >>> model.priors.index.tolist()
+    ['Intercept', 'frailty(row).sd']
+    """
+    arguments = {"formula": formula, "estimate": estimate, "variance": variance, "missing": missing}
+    return AreaModel.new(regression_structure(data, plain(arguments), Choices(), graph), priors)

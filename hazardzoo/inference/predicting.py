@@ -1,0 +1,106 @@
+"""What predictions for new subjects share: their options, times and labels."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from hazardzoo.arrays import Floats
+from hazardzoo.data import columns
+from hazardzoo.errors import HazardzooError, suggestion
+from hazardzoo.inference.additive import Structure
+from hazardzoo.inference.draws import over_draws
+from hazardzoo.terms.profiles import FrailtyRule, Subjects, typical_row
+
+
+@dataclass(frozen=True)
+class Options:
+    """What every prediction takes; each family's fit documents them."""
+
+    start_time: float | None = None
+    time_in_state: float = 0.0
+    frailty: FrailtyRule = None
+    changes: str | None = None
+    draws: int | None = None
+    summary: bool | float = False
+    paths: int = 1024
+    random_seed: int | np.random.Generator | None = None
+    progressbar: bool = True
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any], without: Sequence[str] = ()) -> "Options":
+        names = [field.name for field in fields(cls) if field.name not in without]
+        for name in given:
+            if name not in names:
+                raise HazardzooError(
+                    f"This prediction has no option {name!r}. {suggestion(name, names)}"
+                )
+        options = cls(**given)
+        for name in ("start_time", "time_in_state"):
+            value = getattr(options, name)
+            if value is not None and not (isinstance(value, Real) and 0 <= float(value) < np.inf):
+                raise HazardzooError(f"`{name}` must be a number, 0 or more.")
+        if not isinstance(options.paths, int) or not 1 <= options.paths <= 2**22:
+            raise HazardzooError(f"`paths` must be a whole number from 1 to {2**22:,}.")
+        return options
+
+
+def as_times(times: ArrayLike, earliest: float) -> Floats:
+    try:
+        values = np.atleast_1d(np.asarray(times, dtype=float))
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise HazardzooError("`times` must be one or more finite numbers.")
+    if values.min() < earliest:
+        raise HazardzooError(
+            f"The time {values.min():g} is before the start, {earliest:g}. Set `start_time`, or "
+            "ask for later times."
+        )
+    return values
+
+
+def subjects_of(
+    structure: Structure, data: pd.DataFrame, newdata: Any, changes: str | None
+) -> Subjects:
+    """Read `newdata`; without any, take one subject that is typical of `data`."""
+    frame = (
+        typical_row(data, structure.predictor)
+        if newdata is None
+        else columns.as_frame(newdata, "newdata")
+    )
+    return Subjects.of(frame, changes, structure.specification.arguments.get("id"))
+
+
+def predict(
+    name: str,
+    points: Floats,
+    subjects: Subjects,
+    coords: Mapping[str, Any],
+    compute: Callable[[int, Floats, int], Floats],
+    cost: Callable[[int], int],
+    options: Options,
+    *,
+    typical: bool,
+) -> xr.DataArray:
+    """Run `over_draws`. A typical subject gets no dimension, but its covariates are recorded."""
+    result = over_draws(
+        name,
+        points,
+        subjects.labels,
+        coords,
+        compute,
+        cost,
+        draws=options.draws,
+        summary=options.summary,
+        progressbar=options.progressbar,
+    )
+    if not typical:
+        return result
+    used = ", ".join(f"{column}={subjects.frame[column].iloc[0]}" for column in subjects.frame)
+    return result.isel(subject=0, drop=True).assign_attrs(covariates=used)

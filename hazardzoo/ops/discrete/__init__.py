@@ -1,0 +1,1 @@
+"""The discrete-time hazard likelihood: its data layout, kernels and Ops."""

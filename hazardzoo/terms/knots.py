@@ -1,0 +1,96 @@
+"""From a smooth's options and the data to its knots and basis."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from hazardzoo.arrays import Floats
+from hazardzoo.errors import DataError, FormulaError, require_choice
+from hazardzoo.terms.base import MAIN, Setting
+from hazardzoo.terms.basis import KINDS, Basis
+
+BASELINE_KNOTS, EFFECT_KNOTS = 20, 10
+_MOST_KNOTS = 500
+# A walk in discrete time has a knot for each period, up to this many.
+_MOST_STEPS = 200
+_TYPICAL_SHARES = (np.arange(1000) + 0.5) / 1000
+
+
+def make_basis(
+    name: str,
+    options: Mapping[str, Any],
+    default_knots: int,
+    argument: int | Floats,
+    equations: Sequence[int],
+    setting: Setting,
+) -> Basis:
+    """Build the basis of a time scale, given by its position, or of a covariate's values."""
+    in_periods = setting.period is not None and isinstance(argument, int)
+    kind = options.get("kind", "rw1" if in_periods and argument == MAIN else "pspline")
+    if in_periods and kind in ("rw1", "rw2", "ar1"):
+        assert isinstance(argument, int)
+        first, last = setting.scales[argument].span(equations)
+        default_knots = int(last - first - 1) if last - first < _MOST_STEPS else _MOST_STEPS // 2
+    knots = options.get("knots", default_knots)
+    follows_events = isinstance(argument, int) and not in_periods and kind != "ar1"
+    spacing = options.get("spacing", "quantile" if follows_events else "even")
+    require_choice(f"{name}: kind", kind, KINDS, FormulaError)
+    require_choice(f"{name}: spacing", spacing, ["quantile", "even"], FormulaError)
+    require_choice(f"{name}: scaled", options.get("scaled", True), [True, False], FormulaError)
+    listed = isinstance(knots, list | tuple) and all(isinstance(k, Real) for k in knots)
+    count = len(knots) if listed else knots
+    if (
+        isinstance(count, bool)
+        or not isinstance(count, int)
+        or not int("knots" in options) <= count <= _MOST_KNOTS
+    ):
+        raise FormulaError(
+            f"{name}: `knots` must be 1 to {_MOST_KNOTS} inner knots, as a count or a list."
+        )
+    if listed and not (np.isfinite(knots).all() and (np.diff(knots) > 0).all()):
+        raise FormulaError(f"{name}: the list of `knots` must increase.")
+    if kind == "ar1" and (listed or spacing != "even"):
+        raise FormulaError(f"{name}: kind='ar1' needs a count of evenly spaced knots.")
+    if kind == "constant":
+        return Basis.constant()
+
+    quantiles: Callable[[Floats], Floats]
+    tidy: Callable[[Floats], Floats]
+    if isinstance(argument, int):
+        scale = setting.scales[argument]
+        (first, last), tidy = scale.span(equations), scale.coarsen
+        quantiles = partial(scale.quantiles, groups=[equations])
+    else:
+        if len(np.unique(argument)) < 3:
+            raise DataError(f"{name} needs three or more distinct values. Use a linear effect.")
+        first, last, tidy = argument.min(), argument.max(), np.unique
+        quantiles = partial(np.quantile, argument)
+
+    def place_knots() -> Floats:
+        if listed:
+            return np.unique([min(first, knots[0]), *knots, max(last, knots[-1])]).astype(float)
+        if spacing == "even":
+            return np.linspace(first, last, count + 2)
+        return tidy(
+            np.concatenate([[first], quantiles(np.linspace(0, 1, count + 2)[1:-1]), [last]])
+        )
+
+    def typical() -> Floats:
+        values = quantiles(_TYPICAL_SHARES)
+        # A covariate that is nearly always one value still needs its range represented.
+        return (
+            values if isinstance(argument, int) else np.append(values, np.linspace(first, last, 10))
+        )
+
+    placed = setting.choices.decide(f"{name}.knots", place_knots)
+    scaled = options.get("scaled", True)
+    return Basis(
+        kind,
+        placed,
+        setting.choices.decide(
+            f"{name}.basis", lambda: Basis.split(kind, placed, typical(), scaled)
+        ),
+    )

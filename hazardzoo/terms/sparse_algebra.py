@@ -1,0 +1,127 @@
+"""Orderings, marginal variances and determinants of graph precisions, with no dense matrix."""
+
+from typing import Any
+
+import numpy as np
+from scipy import optimize, sparse
+from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.linalg import splu
+from scipy.special import expit
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.ops.kernel import helper
+
+_MOST_FOR_EIGENVALUES = 1_000
+
+
+def _factorise(matrix: Any) -> Any:
+    return splu(
+        sparse.csc_array(matrix),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
+    )
+
+
+def _log_determinant(factor: Any) -> float:
+    return float(np.log(factor.U.diagonal()).sum())
+
+
+def elimination_order(matrix: Any) -> Ints:
+    """Order a pattern so that eliminating from the last to the first fills it in little."""
+    pattern = abs(matrix)
+    return np.argsort(_factorise(pattern + sparse.diags_array(pattern.sum(axis=1) + 1)).perm_c)[
+        ::-1
+    ]
+
+
+@helper
+def _inverse_diagonal(ends: Ints, rows: Ints, lower: Floats, pivots: Floats) -> Floats:
+    """Run Takahashi's recurrences on L D L', given L's entries below the diagonal by column."""
+    inverse, diagonal = np.zeros(lower.size), np.zeros(pivots.size)
+    place = np.full(pivots.size, -1)
+    for j in range(pivots.size - 1, -1, -1):
+        for e in range(ends[j], ends[j + 1]):
+            place[rows[e]] = e
+        for e in range(ends[j], ends[j + 1]):
+            k = rows[e]
+            inverse[e] -= lower[e] * diagonal[k]
+            for f in range(ends[k], ends[k + 1]):
+                other = place[rows[f]]
+                if other >= 0:
+                    inverse[other] -= lower[e] * inverse[f]
+                    inverse[e] -= lower[other] * inverse[f]
+        diagonal[j] = 1 / pivots[j]
+        for e in range(ends[j], ends[j + 1]):
+            diagonal[j] -= lower[e] * inverse[e]
+            place[rows[e]] = -1
+    return diagonal
+
+
+def intrinsic_scales(laplacian: sparse.csr_array, component: Ints) -> tuple[Floats, float]:
+    """Return each component's typical variance under its constraint, and the log determinant.
+
+    The variance is the geometric mean over its regions, and 1 for an island. The determinant is
+    the product of the non-zero eigenvalues.
+    """
+    sizes, pinned = np.bincount(component), np.unique(component, return_index=True)[1]
+    free = np.setdiff1d(np.arange(len(component)), pinned)
+    if not len(free):
+        return np.ones(len(sizes)), 0.0
+    # With one region of each component held at 0, the field is proper; centring it gives the rest.
+    factor = _factorise(laplacian[free][:, free])
+    lower = sparse.tril(factor.L, -1, format="csc")
+    variance, with_sum = np.zeros(len(component)), np.zeros(len(component))
+    variance[free] = _inverse_diagonal(
+        lower.indptr, lower.indices, lower.data, factor.U.diagonal()
+    )[factor.perm_c]
+    with_sum[free] = factor.solve(np.ones(len(free)))
+    variance += (np.bincount(component, with_sum) / sizes**2)[component] - 2 * with_sum / sizes[
+        component
+    ]
+    variance[sizes[component] == 1] = 1
+    return np.exp(np.bincount(component, np.log(variance)) / sizes), _log_determinant(
+        factor
+    ) + np.log(sizes).sum()
+
+
+def zero_sum_basis(adjacency: sparse.csr_array, component: Ints) -> sparse.csr_array:
+    """Span the values that sum to zero in each component, by differences along a spanning tree.
+
+    An island is unconstrained.
+    """
+    size, sizes = len(component), np.bincount(component)
+    roots = np.unique(component, return_index=True)[1]
+    hub = sparse.csr_array((np.ones(len(roots)), (np.zeros(len(roots), int), roots)), (1, size))
+    parent = breadth_first_order(
+        sparse.block_array([[adjacency, hub.T], [hub, None]], format="csr"), size
+    )[1][:size]
+    own, linked = np.flatnonzero((parent < size) | (sizes[component] == 1)), parent < size
+    column = np.arange(len(own))
+    rows, columns = np.append(own, parent[linked]), np.append(column, column[linked[own]])
+    return sparse.csr_array(
+        (np.append(np.ones(len(own)), -np.ones(linked.sum())), (rows, columns)), (size, len(own))
+    )
+
+
+def spectrum(matrix: sparse.csr_array, n_zero: int) -> Floats:
+    """Return rows (w, e) such that ``log|a M + b I| = sum(w * log(a * e + b))``.
+
+    For a large matrix they are a quadrature, fitted to exact sparse determinants.
+    """
+    size = matrix.shape[0]
+    if size <= _MOST_FOR_EIGENVALUES:
+        values = np.linalg.eigvalsh(matrix.toarray())
+        return np.column_stack([np.ones(size), np.where(np.arange(size) < n_zero, 0, values)])
+    largest = abs(matrix).sum(axis=1).max()
+    ridges = largest * np.geomspace(1e-8, 30, 40)
+    exact = np.array(
+        [_log_determinant(_factorise(matrix + ridge * sparse.eye_array(size))) for ridge in ridges]
+    )
+    nodes = largest * expit(np.linspace(-18, 5, 300))
+    table = np.vstack([np.log(nodes + ridges[:, None]), 1e3 * np.ones(len(nodes))])
+    weights = optimize.nnls(
+        table, np.append(exact - n_zero * np.log(ridges), 1e3 * (size - n_zero)), maxiter=100_000
+    )[0]
+    weights *= (size - n_zero) / weights.sum()
+    return np.vstack([[n_zero, 0], np.column_stack([weights, nodes])[weights > 0]])

@@ -1,0 +1,1 @@
+"""Analyses that take several fits."""
