@@ -38,8 +38,8 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     return data
 
 
-def select(frame: pd.DataFrame, names: Iterable[str | None]) -> pd.DataFrame:
-    """Return a copy of the named columns, each of which must occur once."""
+def select(frame: pd.DataFrame, names: Iterable[str | None], *, copy: bool = True) -> pd.DataFrame:
+    """Return the named columns, each of which must occur once."""
     wanted = list(dict.fromkeys(name for name in names if name is not None))
     for name in wanted:
         count = list(frame.columns).count(name)
@@ -47,7 +47,12 @@ def select(frame: pd.DataFrame, names: Iterable[str | None]) -> pd.DataFrame:
             raise DataError(f"There is no column {name!r}. {suggestion(name, frame.columns)}")
         if count > 1:
             raise DataError(f"{count} columns are named {name!r}. Rename all but one.")
-    return frame[wanted].copy()
+    return frame if not copy and set(wanted) == set(frame.columns) else frame[wanted].copy()
+
+
+def take_rows(frame: pd.DataFrame, rows: Any) -> pd.DataFrame:
+    """Select increasing positions, without a copy if they are all."""
+    return frame if len(rows) == len(frame) else frame.iloc[rows]
 
 
 def is_missing(column: pd.Series) -> Bools:
@@ -109,12 +114,12 @@ def numbers(frame: pd.DataFrame, name: str, *, allow_missing: bool = False) -> F
 
 def indicator(frame: pd.DataFrame, name: str, remedy: str = "Recode them.") -> Bools:
     """Return a 0/1 or boolean column as booleans."""
-    codes = labels(frame[name])
-    bad = ~np.isin(codes, ["0", "1", "False", "True"])
+    codes = label_codes(frame[name], ["0", "False", "1", "True"])
+    bad = codes < 0
     if bad.any():
         seen = listing(frame[name][bad].unique().tolist())
         reject(frame, bad, f"Column {name!r} must be 0/1 or boolean, but has {seen}", remedy)
-    return np.isin(codes, ["1", "True"])
+    return codes >= 2
 
 
 def label(value: Any) -> str:

@@ -153,7 +153,8 @@ def _boundaries(text: str) -> Graph:
         rings.append((region, points, False))
     # A region inside another is a hole in it, and so its neighbour.
     rings += [(places[around], points, True) for around, points in enclaves]
-    return Graph.from_polygons((list(places), Outlines.of_rings(rings)))
+    # BayesX wants two shared points, not one.
+    return Graph.from_polygons((list(places), Outlines.of_rings(rings)), contiguity="rook")
 
 
 def _edges(text: str) -> Graph:

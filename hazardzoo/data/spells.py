@@ -44,7 +44,7 @@ class Spells:
     frame: pd.DataFrame
     position: Ints
     subject: Ints
-    subjects: list[str]
+    subjects: list[Any]
     start: Floats
     stop: Floats
     source: Ints
@@ -62,6 +62,8 @@ class Spells:
         return self.target != NO_TRANSITION
 
     def take(self, rows: Any) -> Self:
+        if rows.dtype == bool and rows.all():
+            return self
         arrays = ("position", "subject", "start", "stop", "source", "target", "entered")
         taken = {name: getattr(self, name)[rows] for name in arrays}
         return replace(self, frame=self.frame.iloc[rows], **taken)
@@ -80,10 +82,10 @@ class Spells:
         """Return how long each spell could have run: after an event, to the subject's censoring."""
         return np.where(self.ends_in_event, self.follow_up()[self.subject], self.stop)
 
-    def row_labels(self) -> list[int]:
+    def row_labels(self) -> Ints:
         """Return the index labels if they are distinct integers, and else the positions."""
         index = self.frame.index
-        return (index if index.is_unique and index.dtype.kind in "iu" else self.position).tolist()
+        return index.to_numpy() if index.is_unique and index.dtype.kind in "iu" else self.position
 
     def counts(self) -> Ints:
         """Count the transitions, from state by to state."""
@@ -192,9 +194,9 @@ def _complete(
     missing: str,
     notes: list[str],
 ) -> tuple[pd.DataFrame, Ints]:
-    frame = columns.select(columns.as_frame(data), [*structure, *others])
+    frame = columns.select(columns.as_frame(data), [*structure, *others], copy=False)
     keep = columns.complete_rows(frame, structure, missing, notes)
-    return frame[keep], np.flatnonzero(keep)
+    return frame if keep.all() else frame[keep], np.flatnonzero(keep)
 
 
 def _finish(spells: Spells, covariates: Sequence[str], missing: str, stop: str) -> Spells:
@@ -268,23 +270,20 @@ def _subjects(frame: pd.DataFrame, id: str | None) -> tuple[Ints, list[str]]:
 
 def _sorted(spells: Spells, id: str | None) -> Spells:
     """Sort on content alone, so that shuffled rows give the same fit to the last bit."""
-    content = pd.util.hash_pandas_object(
-        spells.frame.select_dtypes(exclude="floating").assign(_=0), index=False
-    )
-    reals = spells.frame.select_dtypes("floating").to_numpy(dtype=float, na_value=np.nan)
-    spells = spells.take(
-        np.lexsort(
-            (content.to_numpy(), *reals.T, spells.target, spells.stop, spells.start, spells.subject)
-        )
-    )
+    content = pd.util.hash_pandas_object(spells.frame, index=False).to_numpy()
+    order = np.argsort(content)
+    keys = [
+        key[order]
+        for key in (spells.target, spells.stop, spells.start, spells.subject)
+        if np.ptp(key)
+    ]
+    spells = spells.take(order[np.lexsort(keys)] if keys else order)
     if id is not None:
         return spells
     # Each row is a subject, known by its index label or, if those repeat, by its position.
     index = spells.frame.index
     names = index if index.is_unique else spells.position
-    return replace(
-        spells, subject=np.arange(len(spells)), subjects=[label(n) for n in names.tolist()]
-    )
+    return replace(spells, subject=np.arange(len(spells)), subjects=names.tolist())
 
 
 def _state_order(frame: pd.DataFrame, from_state: str, to_state: str, start: Floats) -> list[str]:

@@ -48,8 +48,9 @@ def laplace(
         mode, free = marginal.mode, np.tile(marginal.free, (draws, 1))
         if smoothing != "aic":
             scores = ndtri((np.arange(draws) + 0.5) / draws)
-            for j in np.setdiff1d(every, [j for j, _ in targets.values()]).tolist():
-                free[:, j] = rng.permutation(np.interp(scores, *marginal.profile(j, 3.0)))
+            estimated = np.setdiff1d(every, [j for j, _ in targets.values()]).astype(int)
+            for j, profile in zip(estimated, marginal.profiles(estimated, 3.0), strict=True):
+                free[:, j] = rng.permutation(np.interp(scores, *profile))
 
     hyper, point = latent.hyper(free), latent.point(mode.state, mode.hyper)
     degrees = degrees_of_freedom(latent, mode)

@@ -10,16 +10,23 @@ from scipy.special import gammaln
 
 from hazardzoo.arrays import Floats
 from hazardzoo.inference.arrow import ArrowFactor
+from hazardzoo.inference.quadratic import Quadratic
 from hazardzoo.priors import PriorTable
 from hazardzoo.priors.evaluation import ScalarPriors
+from hazardzoo.terms.design import Design
 from hazardzoo.terms.information import Arrow
-from hazardzoo.terms.parameters import Block, Parameters
+from hazardzoo.terms.parameters import Block, Hyper, Parameters
 
 _MOST_NEWTON_STEPS = 300
+_ROWS_FOR_QUADRATIC = 200
 
 
 class Likelihood(Protocol):
     """A family's log likelihood, at a *point* of coefficients and hyperparameters."""
+
+    @property
+    def design(self) -> Design:
+        """The terms evaluated on its rows."""
 
     @property
     def data(self) -> Sequence[Any]:
@@ -103,6 +110,21 @@ class Latent:
             self.size = self.spans[block].stop
         self.expansion = sparse.csr_array(sparse.block_diag(expansions))
         self._expands = any(block.dependence for block in self.blocks if block.grouped)
+
+    def quadratic(self, mode: Mode) -> "Latent | None":
+        """Return this posterior with its likelihood expanded about a mode, if that is accurate.
+
+        It takes many rows for each coefficient, and no hyperparameter in the likelihood.
+        """
+        design = self.likelihood.design
+        own = any(isinstance(member, Hyper) for member in self.parameters.members)
+        if design is None or own or design.bounds[-1] < _ROWS_FOR_QUADRATIC * self.size:
+            return None
+        point = self.point(mode.state, mode.hyper)
+        expansion = Quadratic(
+            point, *self.likelihood.value_and_gradient(point), self.likelihood.information(point)
+        )
+        return Latent(self.parameters, expansion, self.priors)
 
     def start(self) -> tuple[Floats, Floats]:
         """Return a first state, and first unconstrained hyperparameters."""

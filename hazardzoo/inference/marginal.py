@@ -1,6 +1,8 @@
 """Choosing hyperparameters: by marginal likelihood, by AIC, or by degrees of freedom."""
 
 from collections.abc import Callable
+from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from hazardzoo.terms.parameters import Hyper
 
 # How far a log sd may move from its start; further down, a term is gone for all purposes.
 _REACH, _REACH_BOUNDED = 14.0, 7.0
-_STEP = 1e-4
+_STEP, _STAND_IN_ROUNDS = 1e-4, 5
 # A coefficient whose sd is this many times its natural unit is on its way to infinity.
 _RUNAWAY = 1e3
 
@@ -120,10 +122,30 @@ class Marginal:
         # The numerical derivative's own error grows with the number of coefficients.
         return bool(steepest < max(10 * tolerance, 0.05, _STEP * len(self.mode.state)))
 
+    def _stand_in(self) -> "Marginal | None":
+        if (latent := self.latent.quadratic(self.mode)) is None:
+            return None
+        twin = copy(self)
+        twin.latent = latent
+        return twin
+
     def maximise(self, which: Ints, tolerance: float) -> bool:
-        return self._minimise(
-            lambda free: (-self.value(free), -self.gradient(free, which)), which, tolerance
-        )
+        """Where rows are many, search on a stand-in, tilted to have the true gradient."""
+        for attempt in range(_STAND_IN_ROUNDS * bool(len(which))):
+            if (twin := self._stand_in()) is None:
+                break
+            tilt = np.zeros(len(which))
+            if attempt:
+                slope = self.gradient(self.free, which)
+                if np.abs(slope).max() < 10 * tolerance:
+                    return True
+                tilt = slope - twin.gradient(self.free, which)
+            twin._minimise(partial(twin._loss, which, tilt), which, tolerance)
+            self.mode, self.free = self.latent.mode(twin.mode.hyper, twin.mode), twin.free
+        return self._minimise(partial(self._loss, which, np.zeros(len(which))), which, tolerance)
+
+    def _loss(self, which: Ints, tilt: Floats, free: Floats) -> tuple[float, Floats]:
+        return -self.value(free) - tilt @ free[which], -self.gradient(free, which) - tilt
 
     def minimise_aic(self) -> bool:
         def loss(free: Floats) -> tuple[float, Floats]:
@@ -170,7 +192,11 @@ class Marginal:
                 return converged
         return False
 
-    def profile(self, j: int, depth: float) -> tuple[Floats, Floats]:
+    def profiles(self, which: Ints, depth: float) -> list[tuple[Floats, Floats]]:
+        source = self._stand_in() or self
+        return [source._profile(j, depth) for j in which]
+
+    def _profile(self, j: int, depth: float) -> tuple[Floats, Floats]:
         """Follow one hyperparameter from the maximum until the signed root deviance is ±`depth`.
 
         Returns the signed roots, increasing, and the hyperparameter at each.

@@ -102,7 +102,12 @@ def plan_transport(latent: Latent, progressbar: bool) -> TransportPlan:
         every = np.arange(len(marginal.free))
         marginal.maximise(every, 0.1)
         warp = np.array(
-            [_warp(marginal.free[j], *marginal.profile(j, _WARP_SCORE)) for j in every.tolist()]
+            [
+                _warp(peak, *profile)
+                for peak, profile in zip(
+                    marginal.free, marginal.profiles(every, _WARP_SCORE), strict=True
+                )
+            ]
         )
     mode, size = marginal.mode, latent.parameters.size
     priors = _Priors(latent, mode)

@@ -1,4 +1,4 @@
-"""The PyMC variables of a predictor's parameters."""
+"""The PyMC variables of an additive model."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,11 +8,12 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
+from pytensor.graph.basic import Constant
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.kernel import PythonOp
+from hazardzoo.ops.kernel import Packed, PointwiseOp, PythonOp
 from hazardzoo.priors import PriorTable
 from hazardzoo.priors.table import variable_name
 from hazardzoo.terms.fields import Field, Process, correlation
@@ -198,4 +199,46 @@ def _define_field(
         signature=f"(k),(e),(e),(e)->({','.join('ab'[: len(shape)])})",
         dims=dims,
         default_transform=None if field.zero_sum is None else _ZeroSums(field.zero_sum),
+    )
+
+
+def define_events(
+    predictor: Any,
+    pointwise: PointwiseOp,
+    observed: Floats,
+    coords: dict[str, Any],
+    packed: Packed,
+    packed_for: Callable[[Floats], Packed],
+    draw: Callable[[Floats, Floats], Floats],
+    n_uniforms: int,
+) -> None:
+    """Add the observed variable "events", a table of outcomes with a compiled likelihood.
+
+    `packed` holds the observed outcomes for the kernel, and `packed_for` packs any others, as
+    ``pm.logp`` may ask. `draw` makes outcomes from the predictor and uniform numbers.
+    """
+    observed = observed.astype(float)
+
+    def random(predictor: Any, *_: Any) -> Any:
+        flat = PythonOp(lambda *inputs: [draw(*inputs).ravel()], ["float64"])
+        return flat(predictor, pm.Uniform.dist(size=n_uniforms)).reshape(observed.shape)
+
+    def log_density(value: Any, predictor: Any, ints: Any, reals: Any) -> Any:
+        if not (isinstance(value, Constant) and np.array_equal(value.data, observed)):
+            ints, reals = PythonOp(packed_for, ["uint32", "float64"])(value)
+        return pointwise(predictor, ints, reals)
+
+    pm.modelcontext(None).add_coords(
+        {name: np.asarray(labels).tolist() for name, labels in coords.items()}
+    )
+    pm.CustomDist(
+        "events",
+        predictor,
+        *packed.shared(),
+        dist=random,
+        logp=log_density,
+        support_point=lambda *_: pt.as_tensor(observed),
+        signature="(p),(i),(r)->(n,k)",
+        observed=observed,
+        dims=tuple(coords),
     )

@@ -67,6 +67,12 @@ def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Kernel]:
     return lambda function: Kernel(function, signature)
 
 
+class Joined(NamedTuple):
+    """Real arrays that make one field, without first being copied into one."""
+
+    parts: list[Floats]
+
+
 class Packed(NamedTuple):
     """Any number of integer and real arrays, in one array of each type."""
 
@@ -80,11 +86,13 @@ class Packed(NamedTuple):
         parts: tuple[list[Any], list[Any]] = ([], [np.empty(0)])
         ends = [2 * len(fields), 0]
         for field in fields:
-            flat = np.ravel(field)
-            side = int(flat.dtype.kind == "f")
-            header += [ends[side], ends[side] + flat.size]
-            ends[side] += flat.size
-            parts[side].append(flat)
+            flats = [
+                np.ravel(part) for part in (field.parts if isinstance(field, Joined) else [field])
+            ]
+            side, size = int(all(flat.dtype.kind == "f" for flat in flats)), sum(map(len, flats))
+            header += [ends[side], ends[side] + size]
+            ends[side] += size
+            parts[side].extend(flats)
         ints = np.concatenate([header, *parts[0]], dtype=np.uint32, casting="unsafe")
         return cls(ints, np.concatenate(parts[1]))
 

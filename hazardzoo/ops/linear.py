@@ -7,7 +7,16 @@ import numpy as np
 from scipy import sparse
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.kernel import INTS, REALS, KernelOp, Packed, int_field, kernel, real_field
+from hazardzoo.ops.kernel import (
+    INTS,
+    REALS,
+    Joined,
+    KernelOp,
+    Packed,
+    int_field,
+    kernel,
+    real_field,
+)
 
 _SIZE, _PANELS, _COLUMNS, _MATRICES, _TARGETS, _SOURCES, _ENTRIES, _CONSTANT = range(8)
 
@@ -36,7 +45,7 @@ def pack_linear_map(panels: Sequence[Panel], entries: sparse.coo_array, constant
         [entries.shape[0]],
         np.array(table, dtype=int),
         np.concatenate([np.empty(0, int), *(panel.columns.ravel() for panel in panels)]),
-        np.concatenate([np.empty(0), *(panel.matrix.T.ravel() for panel in panels)]),
+        Joined([panel.matrix.T for panel in panels]),
         entries.row,
         entries.col,
         entries.data.astype(float),

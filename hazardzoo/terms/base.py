@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.data.columns import reject
+from hazardzoo.data.columns import reject, take_rows
 from hazardzoo.data.graph import Graph
 from hazardzoo.terms.choices import Choices
 from hazardzoo.terms.expression import Expression, Variable
@@ -59,8 +59,8 @@ class Setting:
 
     def frame_of(self, equations: Sequence[int]) -> pd.DataFrame:
         """Return the rows that any of the equations applies to, or all if there are none."""
-        rows = np.unique(np.concatenate([self.rows[e] for e in equations]))
-        return self.frame.iloc[rows] if 0 < len(rows) < len(self.frame) else self.frame
+        rows = np.flatnonzero(np.bincount(np.concatenate([self.rows[e] for e in equations])))
+        return take_rows(self.frame, rows) if len(rows) else self.frame
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Piece:
     def take(self, rows: Ints) -> Self:
         return replace(
             self,
-            values=self.values[rows],
+            values=np.ascontiguousarray(self.values)[rows],
             level=None if self.level is None else self.level[rows],
             strength=self.strength and self.strength.take(rows),
         )

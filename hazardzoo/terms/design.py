@@ -43,7 +43,13 @@ class Design:
         cls, predictor: Predictor, frames: Sequence[pd.DataFrame], points: Sequence[Floats]
     ) -> Self:
         pieces = [
-            _merged([p for term in predictor.terms_of(e) for p in term.pieces(frame, e)])
+            _merged(
+                [
+                    _tabulated(p, points)
+                    for term in predictor.terms_of(e)
+                    for p in term.pieces(frame, e)
+                ]
+            )
             if len(frame)
             else []
             for e, frame in enumerate(frames)
@@ -132,12 +138,20 @@ class Design:
         return pack_linear_map(panels, matrix, self.offset)
 
 
+def _tabulated(piece: Piece, points: Sequence[Floats]) -> Piece:
+    """Evaluate a curve's basis once; a design asks for it only at its own points."""
+    if piece.curve is None:
+        return piece
+    table = piece.curve(points[piece.scale])
+    return replace(piece, curve=lambda _: table)
+
+
 def _merged(pieces: list[Piece]) -> list[Piece]:
     """Join the plain pieces into one, so that one matrix product serves them all."""
     plain = [piece for piece in pieces if piece.curve is None and piece.level is None]
     rest = [piece for piece in pieces if piece.curve is not None or piece.level is not None]
-    if not plain:
-        return rest
+    if len(plain) < 2:
+        return [*rest, *plain]
     return [
         *rest,
         Piece(np.hstack([p.values for p in plain]), np.hstack([p.columns for p in plain])),

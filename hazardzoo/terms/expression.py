@@ -229,7 +229,7 @@ class Variable:
 
 def centre_and_spread(values: Floats) -> list[float]:
     """Return the lower value and the gap of a two-valued covariate, else its mean and sd."""
-    distinct = np.unique(values)
-    if len(distinct) <= 2:
-        return [float(distinct[0]), float(np.ptp(distinct)) or abs(float(distinct[0])) or 1.0]
+    low, high = float(values.min()), float(values.max())
+    if ((values == low) | (values == high)).all():
+        return [low, high - low or abs(low) or 1.0]
     return [float(values.mean()), float(values.std())]

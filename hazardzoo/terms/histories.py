@@ -149,12 +149,13 @@ def find_clocks(formulas: Formulas, spells: Spells, resets: bool, choices: Choic
     return [main, *others.values()]
 
 
-def with_subjects(spells: Spells, id: str | None) -> tuple[Spells, str]:
+def with_subjects(spells: Spells, formulas: Formulas, id: str | None) -> tuple[Spells, str]:
     """Make sure that a column names the subjects, for ``frailty()``; return its name too."""
-    if id is not None:
-        return spells, id
+    calls = (call for formula in formulas.by_key.values() for call in formula.calls("frailty"))
+    if id is not None or all(call.arguments for call in calls):
+        return spells, id or SUBJECT
     name = SUBJECT if SUBJECT not in spells.frame else f"{SUBJECT}_"
-    labels = pd.Categorical.from_codes(spells.subject, spells.subjects)
+    labels = pd.Index(spells.subjects, tupleize_cols=False)[spells.subject].to_numpy()
     return replace(spells, frame=spells.frame.assign(**{name: labels})), name
 
 

@@ -1,7 +1,7 @@
 """Linear and categorical effects, and offsets."""
 
+import re
 from collections.abc import Sequence
-from typing import Any
 
 import formulaic
 import numpy as np
@@ -10,10 +10,12 @@ import pandas as pd
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import DataError
 from hazardzoo.terms.base import Piece, Setting, Term
-from hazardzoo.terms.expression import STAND_IN, Expression, centre_and_spread
+from hazardzoo.terms.expression import Expression, centre_and_spread
 from hazardzoo.terms.parameters import Coefficient
 
 _MOST_LEVELS = 1_000
+# A factor in a column name of formulaic's, such as "v0_[T.2]:v1_".
+_FACTOR = re.compile(r"(v\d+_)(?:\[(T\.)?(\d+)\])?")
 
 
 class Linear(Term):
@@ -57,13 +59,18 @@ class Linear(Term):
                 )
         stand_in = dict(zip(factors, self._variables, strict=True))
         formula = " + ".join(":".join(stand_in[e.label] for e in product) for product in products)
-        matrix = formulaic.model_matrix(
-            formula, self._table(setting.frame_of(equations)), output="numpy", context={}
+        # formulaic decides the contrasts, on one row; multiplying them out here is much faster.
+        example = {
+            key: pd.Categorical([0], range(len(v.levels))) if v.levels else [1.0]
+            for key, v in self._variables.items()
+        }
+        spec = formulaic.model_matrix(formula, pd.DataFrame(example), context={}).model_spec
+        self._factors = [_FACTOR.findall(column) for column in spec.column_names[1:]]
+        values, labels = (
+            self._values(setting.frame_of(equations)).T,
+            map(self._label, self._factors),
         )
-        self._spec = matrix.model_spec
-        values = np.asarray(matrix, dtype=float)[:, 1:]
-        labels = [self._label(column) for column in self._spec.column_names[1:]]
-        optional = {i - 1 for label in extra for i in self._spec.term_indices[stand_in[label]]}
+        optional = {i - 1 for label in extra for i in spec.term_indices[stand_in[label]]}
         self._centres = setting.choices.decide(
             f"{self.name}.centres", lambda: values.mean(axis=0) * centred
         )
@@ -78,7 +85,7 @@ class Linear(Term):
         ]
         self.members = list(self._coefficients)
         self._main_effects = {
-            label: [self._coefficients[i - 1] for i in self._spec.term_indices[stand_in[label]]]
+            label: [self._coefficients[i - 1] for i in spec.term_indices[stand_in[label]]]
             for label in {*written, *extra}
         }
 
@@ -86,37 +93,32 @@ class Linear(Term):
         """Return the coefficients of a variable alone: one, or one for each contrast."""
         return self._main_effects[label]
 
-    def _label(self, column: str) -> str:
-        """Turn formulaic's "v0_[T.2]:v1_" into "stage[T.III]:age"."""
+    def _label(self, factors: list[tuple[str, str, str]]) -> str:
         parts = []
-        for part in column.split(":"):
-            key = STAND_IN.findall(part)[0]
-            variable, level = self._variables[key], part.removeprefix(key).strip("[]")
-            code = level.removeprefix("T.")
-            suffix = (
-                f"[{level.removesuffix(code)}{variable.levels[int(code)]}]"
-                if variable.levels
-                else ""
+        for key, contrast, code in factors:
+            variable = self._variables[key]
+            parts.append(
+                variable.label
+                + (f"[{contrast}{variable.levels[int(code)]}]" if variable.levels else "")
             )
-            parts.append(variable.label + suffix)
         return ":".join(parts)
 
-    def _table(self, frame: pd.DataFrame) -> pd.DataFrame:
-        table: dict[str, Any] = {
-            key: variable.numbers(frame)
-            if variable.levels is None
-            else pd.Categorical.from_codes(variable.codes(frame), range(len(variable.levels)))
-            for key, variable in self._variables.items()
+    def _values(self, frame: pd.DataFrame) -> Floats:
+        """Return coefficients by rows."""
+        data = {
+            key: v.codes(frame) if v.levels else v.numbers(frame)
+            for key, v in self._variables.items()
         }
-        return pd.DataFrame(table)
+        values = np.ones((len(self._factors), len(frame)))
+        for row, factors in zip(values, self._factors, strict=True):
+            for key, _, code in factors:
+                row *= data[key] == int(code) if code else data[key]
+        return values
 
     def pieces(self, frame: pd.DataFrame, equation: int) -> list[Piece]:
-        values = np.asarray(
-            self._spec.get_model_matrix(self._table(frame), context={}), dtype=float
-        )
-        return [
-            Piece(values[:, 1:] - self._centres, np.array([[c.index for c in self._coefficients]]))
-        ]
+        values = self._values(frame).T
+        values -= self._centres
+        return [Piece(values, np.array([[c.index for c in self._coefficients]]))]
 
 
 class Intercept(Term):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hazardzoo.arrays import Floats
+from hazardzoo.data.columns import take_rows
 from hazardzoo.errors import FormulaError
 from hazardzoo.terms.base import MAIN, Effect, Grouping, Setting, Term
 from hazardzoo.terms.formula import Formula, Special
@@ -120,7 +121,7 @@ class Predictor:
         self, equations: list[int], setting: Setting
     ) -> Callable[[Grouping | None, int], float]:
         """Centre a first baseline on the crude rate, and one that is added to it on 0."""
-        frames = {e: setting.frame.iloc[setting.rows[e]] for e in equations}
+        frames = {e: take_rows(setting.frame, setting.rows[e]) for e in equations}
         offsets = {e: self.offset(frame, e) for e, frame in frames.items()}
         codes: dict[int, np.ndarray] = {}
 

@@ -226,7 +226,7 @@ class Varying(Smooth):
         elif self.by is not None:
             level = self.by.codes(frame) - self._skipped
             weight, level = (level >= 0).astype(float), np.maximum(level, 0)
-        if not self.members:
+        if not self.members and self._joined is None:
             return []
         if self._argument is None:
             assert self.scale is not None
@@ -266,6 +266,8 @@ class Strength(Smooth):
         name = f"{shape.name}.strength"
         basis = make_basis(name, {"kind": "rw1"}, EFFECT_KNOTS, MAIN, shape.equations, setting)
         super().__init__(name, shape.equations, basis, [], "")
+        # The strength is on the scale of 1; a wide prior lets it swap signs with the shape.
+        self._block.sds = [Hyper.sd(name, 0.5)]
         self._shape, self.columns = shape, shape.columns
         self._axis = (setting.scales[MAIN].label, setting.scales[MAIN].span(shape.equations))
 

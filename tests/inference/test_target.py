@@ -4,12 +4,16 @@ import numpy as np
 import preliz as pz
 import pymc as pm
 import pytest
-from pymc.model.transform.conditioning import remove_value_transforms
 
 import hazardzoo as hz
 from hazardzoo.inference.arrow import ArrowFactor
-from hazardzoo.inference.marginal import Marginal, degrees_of_freedom
+from hazardzoo.inference.marginal import Marginal
 from hazardzoo.progress import progress
+from tests.additive_checks import (
+    assert_information_is_minus_the_hessian,
+    assert_mode_is_right,
+    assert_routes_agree,
+)
 from tests.helpers import finite_differences, illness_death
 
 CASES = {
@@ -39,55 +43,15 @@ def model(request):
 
 
 def test_transported_density_is_pymcs_times_the_jacobian(model):
-    """Each side is computed by its own code: kernels on one, PyMC's distributions on the other."""
-    target, plain = model.target(False), remove_value_transforms(model)
-    names = [variable.name for variable in plain.value_vars]
-    log_density = plain.compile_logp(mode="FAST_COMPILE")
-    size = len(target.centre)
-
-    def gap(x):
-        moved = x + 1e-5 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-        draws = target.to_dataset(moved[None]).isel(chain=0)
-        flat = np.hstack([draws[name].to_numpy().reshape(len(moved), -1) for name in names])
-        jacobian = (flat[1 : size + 1] - flat[size + 1 :]) / 2e-5
-        point = {name: draws[name].to_numpy()[0] for name in names}
-        return target.evaluate(x[None])[0][0] - log_density(point) - np.linalg.slogdet(jacobian)[1]
-
-    positions = np.random.default_rng(0).normal(size=(4, size))
-    assert np.ptp([gap(x) for x in positions]) < 1e-5
-    expected = finite_differences(lambda x: target.evaluate(x[None])[0][0], positions[0])
-    np.testing.assert_allclose(target.evaluate(positions[:1])[1][0], expected, rtol=1e-5, atol=1e-5)
-
-
-def dense(arrow):
-    return np.block([[arrow.dense, arrow.border.T], [arrow.border, arrow.grouped.toarray()]])
+    assert_routes_agree(model)
 
 
 def test_information_is_minus_the_hessian(model):
-    likelihood, start = model.structure.likelihood, model.structure.predictor.parameters.start()
-    point = start + 0.2 * np.random.default_rng(0).normal(size=len(start))
-    hessian = finite_differences(lambda p: likelihood.value_and_gradient(p)[1], point)
-    size = model.structure.predictor.parameters.size
-    np.testing.assert_allclose(
-        dense(likelihood.information(point)), -hessian[:size, :size], atol=1e-6
-    )
+    assert_information_is_minus_the_hessian(model)
 
 
-def test_mode_factor_and_degrees_of_freedom_against_dense_algebra(model):
-    latent = model.latent()
-    state, free = latent.start()
-    mode = latent.mode(latent.hyper(free + 0.3), state)
-    assert mode.converged
-    np.testing.assert_allclose(
-        finite_differences(lambda s: latent.log_joint(s, mode.hyper)[0], mode.state), 0, atol=1e-6
-    )
-    hessian = -finite_differences(lambda s: latent.log_joint(s, mode.hyper)[1], mode.state)
-    assert mode.factor.log_determinant == pytest.approx(np.linalg.slogdet(hessian)[1], abs=1e-5)
-    np.testing.assert_allclose(mode.factor.solve(hessian[:, -1]), np.eye(len(state))[-1], atol=1e-5)
-    trace = np.trace(
-        np.linalg.solve(hessian, dense(latent.likelihood_information(mode.state, mode.hyper)))
-    )
-    assert sum(degrees_of_freedom(latent, mode).values()) == pytest.approx(trace, abs=1e-4)
+def test_mode_factor_and_degrees_of_freedom(model):
+    assert_mode_is_right(model)
 
 
 def test_marginal_gradient_follows_the_moving_mode(model):

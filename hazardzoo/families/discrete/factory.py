@@ -2,13 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph.basic import Constant
 
 from hazardzoo.arrays import Floats
 from hazardzoo.data import columns
@@ -17,8 +15,10 @@ from hazardzoo.families.discrete.result import DiscreteDurationFit
 from hazardzoo.families.discrete.structure import PeriodStructure, discrete_structure
 from hazardzoo.inference.additive import AdditiveModel
 from hazardzoo.inference.storage import plain
-from hazardzoo.ops.discrete.op import DrawOutcomes, PointwiseDiscreteHazard
-from hazardzoo.ops.kernel import Packed, PythonOp
+from hazardzoo.inference.variables import define_events
+from hazardzoo.ops.discrete.likelihood import draw_outcomes
+from hazardzoo.ops.discrete.op import PointwiseDiscreteHazard
+from hazardzoo.ops.kernel import Packed
 from hazardzoo.ops.linear import LinearMap
 from hazardzoo.priors import PriorSpec
 from hazardzoo.terms.choices import Choices
@@ -36,11 +36,10 @@ class DiscreteDurationModel(AdditiveModel):
 
     def _observe(self, point: Any) -> None:
         structure, order = self.structure, np.argsort(self.structure.spells.position)
-        spells = structure.spells.take(order)
+        spells = structure.spells
         rows = replace(
             structure.likelihood.rows.take(structure.distinct[order]), count=np.ones(len(order))
         )
-        observed = np.column_stack([rows.last, rows.outcome]).astype(float)
 
         def packed_for(outcomes: Floats) -> Packed:
             last, cause = outcomes.astype(int).T
@@ -53,28 +52,19 @@ class DiscreteDurationModel(AdditiveModel):
                 raise ValueError("An outcome lies outside its row's periods or the causes.")
             return replace(rows, last=last, outcome=cause).packed
 
-        def draw(predictor: Any, _ints: Any, _reals: Any, ints: Any, reals: Any, _size: Any) -> Any:
-            return DrawOutcomes()(predictor, pm.Uniform.dist(size=len(order)), ints, reals).reshape(
-                observed.shape
-            )
+        @cache
+        def eventless() -> Packed:
+            return packed_for(np.column_stack([spells.horizons()[order], np.zeros(len(order))]))
 
-        def log_density(value: Any, predictor: Any, ints: Any, reals: Any, *_: Any) -> Any:
-            if not (isinstance(value, Constant) and np.array_equal(value.data, observed)):
-                ints, reals = PythonOp(packed_for, ["uint32", "float64"])(value)
-            return PointwiseDiscreteHazard()(predictor, ints, reals)
-
-        self.add_coords({"spell": spells.row_labels(), "outcome": ["period", "cause"]})
-        pm.CustomDist(
-            "events",
+        define_events(
             LinearMap()(point, *structure.likelihood.design.packed.shared()),
-            *rows.packed.shared(),
-            *packed_for(np.column_stack([spells.horizons(), np.zeros(len(order))])).shared(),
-            dist=draw,
-            logp=log_density,
-            support_point=lambda *_: pt.as_tensor(observed),
-            signature="(p),(i),(r),(j),(s)->(n,k)",
-            observed=observed,
-            dims=("spell", "outcome"),
+            PointwiseDiscreteHazard(),
+            np.column_stack([rows.last, rows.outcome]),
+            {"spell": spells.row_labels()[order], "outcome": ["period", "cause"]},
+            rows.packed,
+            packed_for,
+            lambda predictor, uniforms: draw_outcomes(predictor, uniforms, *eventless()),
+            len(order),
         )
 
 

@@ -123,7 +123,7 @@ def discrete_structure(
         [*(arguments[n] for n in ("time", "event", "entry", "id")), *formulas.columns],
     )
     spells, subject = with_subjects(
-        read_spells(data, formulas.columns, arguments, periods), arguments["id"]
+        read_spells(data, formulas.columns, arguments, periods), formulas, arguments["id"]
     )
     if len(spells.states) > 2 and link != "logit":
         raise HazardzooError("Competing risks use the multinomial logit: pass link='logit'.")

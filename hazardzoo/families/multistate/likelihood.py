@@ -1,7 +1,7 @@
 """The piecewise-exponential likelihood of a design, in the forms that inference needs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -42,6 +42,7 @@ class HazardLikelihood:
 
     design: Design
     rows: RiskRows
+    _latest: dict[bytes, Arrow] = field(default_factory=dict)
 
     @property
     def data(self) -> Sequence[Any]:
@@ -63,6 +64,11 @@ class HazardLikelihood:
         return Information(self.design)
 
     def information(self, point: Floats) -> Arrow:
-        return self._information(
-            _ExpectedCounts(self.predictor(point), self.rows, self.design.bounds)
-        )
+        # The stand-in asks again for what Newton's method has just had.
+        key = point[: self.design.n_coefficients].tobytes()
+        if key not in self._latest:
+            self._latest.clear()
+            self._latest[key] = self._information(
+                _ExpectedCounts(self.predictor(point), self.rows, self.design.bounds)
+            )
+        return self._latest[key]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hazardzoo.arrays import Floats
-from hazardzoo.data.columns import rows_of
+from hazardzoo.data.columns import rows_of, take_rows
 from hazardzoo.data.graph import Graph
 from hazardzoo.data.spells import Spells
 from hazardzoo.data.transitions import Transition
@@ -19,6 +19,7 @@ from hazardzoo.terms.base import MAIN, SECOND
 from hazardzoo.terms.design import Design
 from hazardzoo.terms.histories import Clock, Formulas, find_clocks, history_predictor, with_subjects
 from hazardzoo.terms.predictor import Predictor
+from hazardzoo.terms.smooth import Smooth
 from hazardzoo.terms.time_scale import TimeScale, midpoints
 
 
@@ -63,7 +64,7 @@ def build_structure(
     graph: Graph | None,
 ) -> HistoryStructure:
     choices = specification.choices
-    spells, subject = with_subjects(spells, subject)
+    spells, subject = with_subjects(spells, formulas, subject)
     rows = [np.flatnonzero(spells.source == source) for source, _ in transitions]
     events = [
         spells.target[at] == target for at, (_, target) in zip(rows, transitions, strict=True)
@@ -90,8 +91,7 @@ def build_structure(
     )
 
     def cuts_on(scale: int) -> Floats:
-        bases = [getattr(term, "basis", None) for term in predictor.terms]
-        knots = max(len(basis.knots) for basis in bases if basis)
+        knots = max(len(t.basis.knots) for t in predictor.terms if isinstance(t, Smooth))
         default = max(200, 3 * knots) + 25 * min(len(transitions) - 1, 8)
         if scale == MAIN:
             return scales[scale].grid(grid, default)
@@ -136,7 +136,7 @@ def _likelihood(
 ) -> HazardLikelihood:
     rows = [np.flatnonzero(spells.source == source) for source, _ in transitions]
     design = Design.of(
-        predictor, [spells.frame.iloc[at] for at in rows], [midpoints(grid) for grid in cuts]
+        predictor, [take_rows(spells.frame, at) for at in rows], [midpoints(grid) for grid in cuts]
     )
     spell = np.concatenate(rows)
     target = np.repeat([target for _, target in transitions], [len(at) for at in rows])
@@ -153,7 +153,7 @@ def _likelihood(
         Curves(cuts[MAIN], *design.curves(MAIN)),
         second,
         # Observations are numbered in the order of the user's rows.
-        np.argsort(np.argsort(spells.position, kind="stable"))[spell],
+        (np.cumsum(np.bincount(spells.position)) - 1)[spells.position[spell]],
         len(spells),
     )
-    return HazardLikelihood(design.reordered(risk.order), risk.take(risk.order))
+    return HazardLikelihood(design.reordered(risk.order), risk.in_order())

@@ -1,7 +1,7 @@
 """The discrete-time hazard likelihood as PyTensor Ops."""
 
 from hazardzoo.ops.discrete import likelihood
-from hazardzoo.ops.kernel import KernelOp, PointwiseOp, TotalOp
+from hazardzoo.ops.kernel import PointwiseOp, TotalOp
 
 
 class DiscreteHazard(TotalOp):
@@ -18,9 +18,3 @@ class PointwiseDiscreteHazard(PointwiseOp):
 
     kernel = likelihood.pointwise
     summed = DiscreteHazard()
-
-
-class DrawOutcomes(KernelOp):
-    """Each row's last period and cause, from uniform numbers."""
-
-    kernel = likelihood.draw_outcomes

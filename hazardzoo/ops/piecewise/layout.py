@@ -148,8 +148,13 @@ class RiskRows:
     def order(self) -> Ints:
         """The order in which the kernel visits the rows. Rows given in it need no gather."""
         starts, weights = self._slots()
-        keys = [*starts.T, *weights.T, *self._cells(self.main).T]
-        return np.lexsort(keys[::-1])
+        keys = [key for key in (*starts.T, *weights.T, *self._cells(self.main).T) if np.ptp(key)]
+        return np.lexsort(keys[::-1]) if keys else np.arange(len(self))
+
+    def in_order(self) -> Self:
+        rows = self.take(self.order)
+        vars(rows)["order"] = np.arange(len(self))
+        return rows
 
     @cached_property
     def packed(self) -> Packed:

@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from hazardzoo.errors import DataError
-from hazardzoo.ops.kernel import KernelOp, PointwiseOp, TotalOp
-from hazardzoo.ops.piecewise import cells, likelihood
+from hazardzoo.ops.kernel import PointwiseOp, TotalOp
+from hazardzoo.ops.piecewise import likelihood
 from hazardzoo.ops.piecewise.layout import Curves, RiskRows
 
 
@@ -27,12 +27,6 @@ class PointwisePiecewiseExponential(PointwiseOp):
 
     kernel = likelihood.pointwise
     summed = PiecewiseExponential()
-
-
-class TimeToEvent(KernelOp):
-    """The inverse of each row's integrated hazard."""
-
-    kernel = cells.time_to_event
 
 
 def piecewise_exponential(

@@ -1,0 +1,65 @@
+"""Discrete durations: 20,000 simulated subjects and 50 periods."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor
+import pytensor.tensor as pt
+
+import hazardzoo as hz
+from benchmarks.tools import Row, best_seconds, likelihood_gradient, with_gradient
+
+SUBJECTS, PERIODS = 20_000, 50
+COVARIATES = [f"x{j}" for j in range(5)]
+
+
+def durations() -> pd.DataFrame:
+    """Simulate continuous covariates, so that no rows merge; a subject lasts 31 periods or so."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((SUBJECTS, len(COVARIATES)))
+    times = np.ceil(rng.exponential(50 * np.exp(-0.2 * x.sum(axis=1))))
+    return pd.DataFrame(x, columns=COVARIATES).assign(
+        time=np.minimum(times, PERIODS).astype(int), event=times <= PERIODS
+    )
+
+
+def person_periods(data: pd.DataFrame, model: Any, link: str, point: Any) -> Any:
+    """Index the subjects' and periods' parts by row, with the events' rows kept apart."""
+    predictor = model.structure.predictor
+    effect, x = predictor.effects()["baseline"], data[COVARIATES].to_numpy()
+    linear = [c.index for c in predictor.parameters.coefficients if c.name in COVARIATES]
+    own = pytensor.shared(x - x.mean(axis=0)) @ point[linear]
+    baseline = effect.basis(np.arange(1.0, PERIODS + 1)) @ point[effect.columns[0]]
+    last = data.time.to_numpy() - (data.event.to_numpy() if link == "cloglog" else 0)
+    subject, period = map(pytensor.shared, np.nonzero(np.arange(PERIODS) < last[:, None]))
+    failed = np.flatnonzero(data.event)
+    at_risk = own[subject] + baseline[period]
+    at_event = own[failed] + baseline[data.time.to_numpy()[failed] - 1]
+    if link == "logit":
+        return at_event.sum() - pt.softplus(at_risk).sum()
+    return pt.log1mexp(-pt.exp(at_event)).sum() - pt.exp(at_risk).sum()
+
+
+def gradient() -> Iterator[Row]:
+    data = durations()
+    for link, target in (("cloglog", 15), ("logit", 2)):
+        model = hz.discrete_duration(
+            data, " + ".join(COVARIATES), time="time", event="event", link=link
+        )
+        parameters = model.structure.predictor.parameters
+        point = parameters.start() + 0.1 * np.random.default_rng(0).normal(size=parameters.size)
+        ours = likelihood_gradient(model, point)
+        theirs = with_gradient(partial(person_periods, data, model, link), point)
+        np.testing.assert_allclose(ours()[1], theirs()[1], rtol=1e-6)
+        yield Row(
+            f"Discrete gradient, {link}, 20,000 subjects and 50 periods",
+            "indexed person-period rows in PyTensor",
+            *best_seconds(ours, theirs),
+            target,
+        )
+
+
+BENCHMARKS = [gradient]
