@@ -80,7 +80,8 @@ def _words(text: str) -> Iterator[str]:
 
 def _listed(words: Iterator[str], count: int) -> tuple[list[str], list[list[str]]]:
     """Read `count` records of a label, a number of neighbours, and the neighbours."""
-    labels, neighbours = [], []
+    labels: list[str] = []
+    neighbours: list[list[str]] = []
     for _ in range(count):
         labels.append(next(words))
         degree = next(words)
@@ -143,7 +144,8 @@ def _boundaries(text: str) -> Graph:
     rings, enclaves = [], []
     for header in lines:
         name, _, count = header.rpartition(",")
-        region, points = places.setdefault(name.strip().strip('"'), len(places)), []
+        region = places.setdefault(name.strip().strip('"'), len(places))
+        points: list[list[float]] = []
         while len(points) < int(count):
             line = next(lines)
             if line.startswith("is.in"):

@@ -32,7 +32,7 @@ def laplace(
     draws: int = 2000,
     smoothing: Smoothing = "posterior",
 ) -> LaplaceDraws:
-    wanted = dict(smoothing) if isinstance(smoothing, Mapping) else {"*": smoothing}
+    wanted: dict[str, Any] = dict(smoothing) if isinstance(smoothing, Mapping) else {"*": smoothing}
     smoothing = wanted.pop("*", "posterior")
     require_choice("smoothing", smoothing, ["posterior", "reml"] + ["aic"] * (not wanted))
     targets = _targets(latent, wanted)

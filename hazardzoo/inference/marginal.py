@@ -145,7 +145,7 @@ class Marginal:
         return self._minimise(partial(self._loss, which, np.zeros(len(which))), which, tolerance)
 
     def _loss(self, which: Ints, tilt: Floats, free: Floats) -> tuple[float, Floats]:
-        return -self.value(free) - tilt @ free[which], -self.gradient(free, which) - tilt
+        return -self.value(free) - float(tilt @ free[which]), -self.gradient(free, which) - tilt
 
     def minimise_aic(self) -> bool:
         def loss(free: Floats) -> tuple[float, Floats]:

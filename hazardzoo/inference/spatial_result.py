@@ -87,9 +87,8 @@ class SpatialFit(AdditiveFit):
         if isinstance(found, Frailty):
             variance = found.block.scales(hyper)[:, 0] ** 2
         else:
-            variance = sum(
-                hyper[h.index] ** 2 for h in found.blocks[0].hypers if h.name.endswith(".sd")
-            )
+            sds = [h.index for h in found.blocks[0].hypers if h.name.endswith(".sd")]
+            variance = (hyper[sds] ** 2).sum(keepdims=True)
         scores = (
             point[effect.columns].sum(axis=1)
             * np.sqrt(variance + 1 / np.where(own > 0, own, np.nan))

@@ -83,7 +83,8 @@ def define_point(parameters: Parameters, priors: PriorTable, curvature: Floats) 
 
     `curvature` is roughly the information about each coefficient.
     """
-    parts, hyper = {}, {}
+    parts = {}
+    hyper: dict[Any, Any] = {}
     for member in parameters.members:
         if isinstance(member, Coefficient):
             transform = None if member.unit == 1 else _Scaled(lambda *_, unit=member.unit: unit)

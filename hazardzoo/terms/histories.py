@@ -182,7 +182,7 @@ def history_predictor(
                 "offset(log(x))."
             )
         # Half an event keeps the rate of a transition that is never seen finite.
-        return float(link(max(count, 0.5) / (exposure or length.sum())))
+        return float(link(max(count, 0.5) / float(exposure or length.sum())))
 
     kept_graph(setting["choices"], setting["graph"])
     main, other = (TIME_IN_STATE, TIME) if resets else (TIME, TIME_IN_STATE)

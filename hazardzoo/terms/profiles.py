@@ -209,7 +209,7 @@ class Profiles:
             term: self._new_effects(term, subject, draws, first_draw) for term in self._unknown
         }
         shape = (len(draws), n_nodes, len(rows), len(self._pieces))
-        results = [np.zeros((*shape, len(times))) for times in self._points or [[0]]]
+        results = [np.zeros((*shape, len(times))) for times in self._points or [np.zeros(1)]]
         for equation, pieces in enumerate(self._pieces):
             constant = np.zeros(shape[:3]) + self._offsets[equation][rows]
             for term, piece, basis in pieces:

@@ -204,7 +204,7 @@ def cohort_table(
         return fit(model, "laplace", smoothing=smoothing, random_seed=0, progressbar=progressbar)
 
     frailty = f" + frailty(`{area}`)"
-    fits = {"independent": ("", "reml"), "frailty": (frailty, "reml")}
+    fits: dict[str, tuple[str, Any]] = {"independent": ("", "reml"), "frailty": (frailty, "reml")}
     for df in degrees:
         fits[f"frailty + surface, {df:g} df"] = (
             f"{frailty} + surface(`{x}`, `{y}`)",

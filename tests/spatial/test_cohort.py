@@ -1,6 +1,5 @@
 """Burnett et al.'s model, on small simulated cohorts."""
 
-
 import numpy as np
 import pandas as pd
 import pytest

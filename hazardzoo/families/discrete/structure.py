@@ -82,7 +82,7 @@ def read_spells(
     data: pd.DataFrame, names: list[str], arguments: dict[str, Any], periods: Periods
 ) -> Spells:
     """Check a table in the model's layout, and count its times in periods."""
-    layout = {name: arguments[name] for name in ("time", "event", "entry", "id")}
+    layout: dict[str, Any] = {name: arguments[name] for name in ("time", "event", "entry", "id")}
     coding = {name: arguments[name] for name in ("causes", "censored", "missing")}
     if arguments["person_period"]:
         if layout["id"] is None or layout["entry"] is not None:
@@ -143,6 +143,7 @@ def discrete_structure(
             "gain in one unit of time."
         )
     events = [spells.target == target for _, target in transitions]
+    axes: list[tuple[str, Any]] = [("period", 0), *([(second.label, shift)] if second else [])]
     scales = [
         replace(
             TimeScale.of(
@@ -154,7 +155,7 @@ def discrete_structure(
             resolution=1.0,
             anchor=0.0,
         )
-        for label, moved in [("period", 0), *([(second.label, shift)] if second else [])]
+        for label, moved in axes
     ]
     predictor = history_predictor(
         spells,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -46,14 +46,10 @@ class PeriodRows:
     strength: Ints
 
     def take(self, rows: Ints) -> Self:
-        return replace(
-            self,
-            **{
-                name: value[rows]
-                for name, value in vars(self).items()
-                if isinstance(value, np.ndarray)
-            },
-        )
+        taken: dict[str, Any] = {
+            name: value[rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)
+        }
+        return replace(self, **taken)
 
     @cached_property
     def packed(self) -> Packed:
