@@ -15,6 +15,10 @@ from hazardzoo.errors import (
     PriorError,
 )
 from hazardzoo.families.multistate.factory import multistate, survival
+from hazardzoo.data.realised import realised_measures
+from hazardzoo.families.volatility.factory import ou_volatility
+from hazardzoo.families.volatility.latent import latent_volatility
+from hazardzoo.families.volatility.simulation import simulate_gamma_ou
 from hazardzoo.inference.fitting import fit
 from hazardzoo.inference.model import Model
 from hazardzoo.inference.result import Fit
@@ -34,9 +38,13 @@ __all__ = [
     "PriorError",
     "datasets",
     "fit",
+    "latent_volatility",
     "load",
     "multistate",
     "ops",
+    "ou_volatility",
+    "realised_measures",
+    "simulate_gamma_ou",
     "spells_from_epochs",
     "spells_from_mstate",
     "spells_from_wide",

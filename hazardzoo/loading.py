@@ -5,9 +5,13 @@ from typing import Any
 
 from hazardzoo.errors import FileFormatError
 from hazardzoo.families.multistate import factory as multistate
+from hazardzoo.families.volatility import factory as volatility
+from hazardzoo.families.volatility import latent
 from hazardzoo.inference import storage
 
-_FACTORIES = {
+_FACTORIES: dict[str, Any] = {
+    "ou_volatility": (volatility.volatility_structure, volatility.VolatilityModel),
+    "latent_volatility": (latent.latent_structure, latent.LatentVolatilityModel),
     "survival": (multistate.survival_structure, multistate.EventHistoryModel),
     "multistate": (multistate.multistate_structure, multistate.EventHistoryModel),
 }

@@ -4,9 +4,10 @@ from importlib.resources import files
 
 import pandas as pd
 
+from hazardzoo.datasets.exchange import usdchf
 from hazardzoo.datasets.sleep import simulate_sleep, sleep_log_hazards
 
-__all__ = ["bmt", "cgd", "melanoma", "simulate_sleep", "sleep_log_hazards"]
+__all__ = ["bmt", "cgd", "melanoma", "simulate_sleep", "sleep_log_hazards", "usdchf"]
 
 
 def _read(name: str) -> pd.DataFrame:
