@@ -1,0 +1,1 @@
+"""Stochastic volatility with OU components, from realised variance or from daily returns."""

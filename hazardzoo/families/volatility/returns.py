@@ -1,0 +1,88 @@
+"""A series of daily returns, with what one set of parameters says about it."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from hazardzoo.arrays import Floats
+from hazardzoo.data.daily import Days
+from hazardzoo.errors import HazardzooError
+from hazardzoo.ops.lattice import filtering, sampling
+from hazardzoo.ops.lattice.filtering import DRIFT, MEAN, PREMIUM, SD
+
+_ROWS = {
+    "predicted": sampling.PREDICTED,
+    "filtered": sampling.FILTERED_DRAW,
+    "smoothed": sampling.SMOOTHED,
+}
+
+
+@dataclass(frozen=True)
+class ReturnSeries:
+    """Daily returns, followed by `extra` unseen days. Each method takes one vector of values."""
+
+    days: Days
+    extra: int = 0
+
+    quantities = ("expected", "actual", "return")
+
+    @cached_property
+    def observed(self) -> Floats:
+        """Every trading day's return, or NaN."""
+        return self.days.spread(self.days.series, extra=self.extra)
+
+    def extended(self, steps: int) -> Self:
+        return replace(self, extra=steps)
+
+    def log_likelihood(self, values: Floats) -> Floats:
+        return filtering.pointwise(values, self.observed)
+
+    def _estimates(self, values: Floats, rng: np.random.Generator, extra: int = 0) -> Floats:
+        n = len(self.observed) - self.extra + extra
+        return sampling.estimates(values, self.observed[:n], rng.random(2 * n), rng.normal(size=n))
+
+    def draw(self, values: Floats, kind: str, rng: np.random.Generator) -> Floats:
+        """Draw each row's variance; smoothed draws are whole paths."""
+        return np.exp(self._estimates(values, rng)[_ROWS[kind], self.days.position])
+
+    def one_step(
+        self, values: Floats, quantity: str, rng: np.random.Generator, ahead: int = 1
+    ) -> Floats:
+        if ahead != 1:
+            raise HazardzooError("A model of returns looks one day ahead; use `forecast` for more.")
+        if quantity == "expected":
+            return self._estimates(values, rng)[sampling.EXPECTED, self.days.position]
+        if quantity == "actual":
+            return self.draw(values, "predicted", rng)
+        centre, scale = self.returns_given_variance(values, rng)
+        return centre + scale * rng.standard_t(filtering.degrees(values), len(scale))
+
+    def _paths(self, values: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Simulate the unseen days' returns and variances."""
+        normals = rng.normal(size=self.extra)
+        normals[0] = (
+            self._estimates(values, rng, 1)[sampling.PREDICTED, -1] - values[MEAN]
+        ) / values[SD]
+        students = rng.standard_t(filtering.degrees(values), self.extra)
+        returns, logs = sampling.generate(values, students, normals)
+        return returns, np.exp(logs)
+
+    def future(self, values: Floats, quantity: str, rng: np.random.Generator) -> Floats:
+        if quantity == "expected":
+            return self._estimates(values, rng, self.extra)[sampling.EXPECTED, -self.extra :]
+        returns, variances = self._paths(values, rng)
+        return variances if quantity == "actual" else returns
+
+    def returns_given_variance(self, values: Floats, rng: np.random.Generator) -> Floats:
+        """Draw the centre and scale of each row's return, or of those summed up to each step."""
+        if self.extra:
+            returns, variances = self._paths(values, rng)
+            earlier = np.cumsum(returns) - returns
+        else:
+            variances = self.draw(values, "predicted", rng)
+            earlier = np.zeros(len(variances))
+        scale = np.sqrt(variances) * math.sqrt(1 - 2 / filtering.degrees(values))
+        return np.array([earlier + values[DRIFT] + values[PREMIUM] * variances, scale])

@@ -1,0 +1,81 @@
+"""Widening a quasi-likelihood until its curvature is the inverse of the sandwich covariance.
+
+With information H and score variance J, the likelihood is evaluated at
+``centre + C (theta - centre)``, where ``C' H C = H J^-1 H`` and theta holds the logs of the
+positive parameters. The priors are left as they are.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import linalg, optimize
+
+from hazardzoo.arrays import Floats
+from hazardzoo.families.volatility.measured import MeasuredSeries
+from hazardzoo.ops.kalman import likelihood
+from hazardzoo.priors import PriorTable
+from hazardzoo.priors.evaluation import ScalarPriors
+
+_STEP = 1e-4
+
+
+def _differences(function: Callable[[Floats], Floats], at: Floats) -> Floats:
+    moves = _STEP * np.eye(len(at))
+    return np.array([function(at + move) - function(at - move) for move in moves]).T / (2 * _STEP)
+
+
+def long_run_covariance(scores: Floats) -> Floats:
+    """Estimate the variance of the rows' sum, with Bartlett weights over root-n lags."""
+    scores = scores - scores.mean(axis=0)
+    width, total = int(np.sqrt(len(scores))), scores.T @ scores
+    for lag in range(1, width + 1):
+        across = scores[lag:].T @ scores[:-lag]
+        total += (1 - lag / (width + 1)) * (across + across.T)
+    return total
+
+
+def adjustment(series: MeasuredSeries, defaults: PriorTable, starts: Sequence[Floats]) -> Floats:
+    """Return the centre, with the rows of C below it.
+
+    The default priors keep both matrices invertible where the data leave a component
+    undetermined. No direction is made narrower.
+    """
+    priors = ScalarPriors([entry.prior for entry in defaults.values()])
+    positive = np.array([prior.is_bounded for prior in priors.priors])
+
+    def loss(free: Floats, weight: float) -> tuple[float, Floats]:
+        values, slope, log_prior, prior_slope = priors.evaluate(free)
+        value, gradient = likelihood.value_and_gradient(
+            values, np.empty(0), series.observed, *series.packed
+        )
+        total = value[0] + weight * log_prior.sum()
+        if not np.isfinite(total):
+            return 1e12, np.zeros(len(free))
+        return -total, -(gradient * slope + weight * prior_slope)
+
+    def descend(start: Floats, weight: float) -> optimize.OptimizeResult:
+        return optimize.minimize(
+            loss, start, (weight,), "L-BFGS-B", jac=True, options={"ftol": 1e-15, "gtol": 1e-6}
+        )
+
+    def curvature(at: Floats) -> Floats:
+        return _differences(lambda free: loss(free, 1.0)[1], at)
+
+    found = (descend(priors.unconstrain(start), 1.0) for start in starts)
+    centre = min(found, key=lambda result: result.fun).x
+    # Centre on the likelihood's own maximum, unless that lies far off or on a boundary.
+    shift = descend(centre, 0.0).x - centre
+    if np.abs(shift).max() < 1 and shift @ curvature(centre) @ shift < len(centre):
+        centre = centre + shift
+
+    def terms(free: Floats) -> Floats:
+        return series.log_likelihood(np.where(positive, np.exp(free * positive), free))
+
+    from_priors = -_differences(lambda free: priors.evaluate(free).log_prior_slope, centre)
+    variance = long_run_covariance(_differences(terms, centre)) + from_priors
+    hessian = curvature(centre)
+    strengths, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    information = (axes * np.maximum(strengths, from_priors.diagonal().min())) @ axes.T
+    inflation, directions = linalg.eigh(variance, information)
+    matrix = (directions / np.sqrt(np.maximum(inflation, 1))) @ directions.T @ information
+    return np.vstack([centre, matrix])

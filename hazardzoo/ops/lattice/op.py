@@ -1,0 +1,25 @@
+"""The lattice filter as PyTensor Ops."""
+
+from hazardzoo.ops.kernel import KernelOp
+from hazardzoo.ops.lattice import filtering, sampling
+from hazardzoo.ops.sequential import PointwiseOp, TotalOp
+
+
+class Lattice(TotalOp):
+    """The log likelihood of returns under log-OU variance, and its gradient."""
+
+    kernel = filtering.value_and_gradient
+
+
+class PointwiseLattice(PointwiseOp):
+    """The log density of each return seen, given the earlier ones."""
+
+    kernel = filtering.pointwise
+    total = Lattice()
+
+
+class GenerateReturns(KernelOp):
+    """Returns and log variances, from standard t and normal draws."""
+
+    kernel = sampling.generate
+    n_outputs = 2
