@@ -1,6 +1,7 @@
 """Daily realised measures from intraday prices or returns."""
 
 from collections.abc import Mapping
+from datetime import timedelta
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +13,8 @@ from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data.columns import is_missing, numbers, reject, rows_of, select
 from hazardzoo.data.sessions import Sessions, local_times, microseconds, sessions
 from hazardzoo.errors import DataError, DataWarning, listing, require_choice, warn
+
+_TICK = timedelta(microseconds=1)
 
 
 def realised_measures(
@@ -145,9 +148,9 @@ def _step(frequency: Any) -> int:
         step = pd.Timedelta(frequency)
     except ValueError:
         step = pd.Timedelta(0)
-    if isinstance(frequency, int | float) or not pd.Timedelta("1us") <= step <= pd.Timedelta("1D"):
+    if isinstance(frequency, int | float) or not _TICK <= step <= timedelta(days=1):
         raise DataError(f"`frequency` must be a day or less, such as '5min', not {frequency!r}.")
-    return step // pd.Timedelta("1us")
+    return step // _TICK
 
 
 def _merge_duplicates(where: Ints, values: Floats, kind: str) -> tuple[Ints, Floats]:
@@ -195,6 +198,7 @@ def _sample(
     usual = step or (np.median(np.diff(where)) if len(where) > 1 else 0)
     runs_on = (first > 0) & (closes[days - 1] == opens[days])
     runs_on &= opens[days] - where[first - 1] < (usual if step else 2 * usual)
+    runs_on &= (where[first] < closes[days]) | (where[first - 1] == opens[days])
     gaps = pd.Series(np.where(runs_on, np.nan, values[first] - values[first - 1]), days)
     gaps.iloc[0] = np.nan
     kept = np.flatnonzero(is_last | (is_first & ~np.isin(session, days[runs_on])))

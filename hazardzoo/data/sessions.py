@@ -1,7 +1,7 @@
 """Which trading session each tick belongs to, in local time."""
 
 from collections.abc import Mapping
-from datetime import time
+from datetime import time, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from hazardzoo.arrays import Ints
 from hazardzoo.data.columns import reject
 from hazardzoo.errors import DataError
 
-_DAY = pd.Timedelta(days=1)
+_DAY = timedelta(days=1)
 
 
 class Sessions(NamedTuple):
@@ -66,14 +66,14 @@ def local_times(stamps: pd.Index, timezone: str | None) -> pd.DatetimeIndex:
     return local
 
 
-def _time_of_day(value: Any) -> pd.Timedelta:
+def _time_of_day(value: Any) -> timedelta:
     if value == "24:00":
         return _DAY
     try:
         clock = value if isinstance(value, time) else time.fromisoformat(value.zfill(5))
     except (ValueError, AttributeError):
         raise DataError(f"{value!r} is not a time of day. Write it like '09:30'.") from None
-    return pd.Timedelta(hours=clock.hour, minutes=clock.minute, seconds=clock.second)
+    return timedelta(hours=clock.hour, minutes=clock.minute, seconds=clock.second)
 
 
 def sessions(

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.tensor.basic import get_underlying_scalar_constant_value
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
@@ -42,3 +43,16 @@ def _fuse_summed_days(_graph: Any, node: Any) -> list[Any] | None:
     if inner is None or not isinstance(inner.op, PointwiseOp) or node.outputs[0].ndim:
         return None
     return [inner.op.total.log_likelihood(*inner.inputs)]
+
+
+@register_canonicalize
+@node_rewriter([TotalOp])
+def _drop_unit_weights(_graph: Any, node: Any) -> list[Any] | None:
+    """Let a gradient that was taken before the sum was fused share that one pass."""
+    values, weights, *data = node.inputs
+    if weights.owner is None:
+        return None
+    found = get_underlying_scalar_constant_value(weights, raise_not_constant=False)
+    if isinstance(found, np.ndarray | np.generic) and found == 1:
+        return node.op(values, np.empty(0), *data)
+    return None

@@ -1,6 +1,7 @@
 """The studies whose figures stand in docs/volatility.md."""
 
 import argparse
+import itertools
 import warnings
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from scipy import stats
 from tqdm import tqdm
 
 import hazardzoo as hz
+from hazardzoo.ops.kalman.op import kalman_smoother
 
 SAMPLE = ("chain", "draw")
 TRUTH = {"mean": 0.5, "ou1.sd": 0.25, "ou1.rate": -np.log(0.99)}
@@ -18,20 +20,21 @@ QUIET = {"random_seed": 1, "progressbar": False}
 
 def accuracy(_arguments: argparse.Namespace) -> pd.DataFrame:
     """Mean squared errors for the Gamma(4, 8)-OU process, from the filter and by simulation."""
-    from hazardzoo.ops.kalman.op import kalman_smoother
-
     rows, rate = {}, TRUTH["ou1.rate"]
     for count in (12, 48):
-        days = hz.simulate_gamma_ou(400_000, returns_per_day=count, random_seed=1).days
-        realised, actual = days["realised_variance"], days["actual_variance"]
         within = 2 * 0.0625 * (np.expm1(-rate / count) + rate / count) / rate**2
-        noise = 2 * count * (within + (0.5 / count) ** 2)
-        found = kalman_smoother(
-            realised, mean=0.5, rates=rate, variances=0.0625, noise=noise, integrated=True
-        )
+        noise, errors = 2 * count * (within + (0.5 / count) ** 2), []
+        for seed in tqdm(range(100)):
+            days = hz.simulate_gamma_ou(50_000, returns_per_day=count, random_seed=seed).days
+            realised, actual = days["realised_variance"], days["actual_variance"]
+            found = kalman_smoother(
+                realised, mean=0.5, rates=rate, variances=0.0625, noise=noise, integrated=True
+            )
+            estimates = (found.smoothed[0], found.predicted[0], realised)
+            errors.append([np.mean((estimate - actual) ** 2) for estimate in estimates])
         rows[count, "filter"] = [found.smoothed[1, 5000], found.predicted[1, 5000], noise]
-        estimates = (found.smoothed[0], found.predicted[0], realised)
-        rows[count, "simulation"] = [np.mean((estimate - actual) ** 2) for estimate in estimates]
+        rows[count, "simulation"] = np.mean(errors, axis=0)
+        rows[count, "its standard error"] = stats.sem(errors)
     return pd.DataFrame(rows, index=["smoother", "predictor", "realised"]).T.round(5)
 
 
@@ -52,8 +55,10 @@ def intervals(_arguments: argparse.Namespace) -> pd.DataFrame:
 def sandwich(arguments: argparse.Namespace) -> pd.DataFrame:
     """How often the level model's 95% intervals hold the truth, in simulated series."""
     rows = []
-    for seed in tqdm(range(arguments.replications)):
-        days = hz.simulate_gamma_ou(2500, random_seed=seed).days
+    cases = itertools.product((TRUTH["ou1.rate"], 0.1), range(arguments.replications))
+    for rate, seed in tqdm(list(cases)):
+        days = hz.simulate_gamma_ou(2500, rates=rate, random_seed=seed).days
+        truth = TRUTH | {"ou1.rate": rate}
         for adjusted in (False, True):
             model = hz.ou_volatility(
                 days["realised_variance"],
@@ -62,10 +67,12 @@ def sandwich(arguments: argparse.Namespace) -> pd.DataFrame:
                 scale="level",
                 sandwich=adjusted,
             )
-            table = hz.fit(model, chains=1, target_accept=0.9, draws=1000, **QUIET).summary()
-            held = {n: table.lower[n] < value < table.upper[n] for n, value in TRUTH.items()}
-            rows.append({"sandwich": adjusted} | held)
-    return pd.DataFrame(rows).groupby("sandwich").mean().round(3)
+            table = hz.fit(
+                model, chains=1, target_accept=0.9, draws=600, tune=200, **QUIET
+            ).summary()
+            held = {n: table.lower[n] < value < table.upper[n] for n, value in truth.items()}
+            rows.append({"rate": round(rate, 3), "sandwich": adjusted} | held)
+    return pd.DataFrame(rows).groupby(["rate", "sandwich"]).mean().round(3)
 
 
 def correlogram(_arguments: argparse.Namespace) -> pd.DataFrame:
@@ -191,7 +198,32 @@ def risk(arguments: argparse.Namespace) -> pd.DataFrame:
     return pd.DataFrame(rows).T.round(4)
 
 
-STUDIES = {s.__name__: s for s in (accuracy, intervals, sandwich, correlogram, forecasts, risk)}
+def convergence(_arguments: argparse.Namespace) -> pd.DataFrame:
+    """Default fits of the USD/CHF series under five seeds."""
+    rows = []
+    for frequency, scale, seed in tqdm(
+        list(itertools.product(("4h", "30min"), ("log", "level"), range(5)))
+    ):
+        days = hz.realised_measures(hz.datasets.usdchf(), frequency)
+        model = hz.ou_volatility(
+            days["realised_variance"], returns_per_day=days["n_returns"], scale=scale
+        )
+        fit = hz.fit(model, random_seed=seed, progressbar=False)
+        rows.append(
+            {
+                "frequency": frequency,
+                "scale": scale,
+                "passed": fit.diagnostics().ok,
+                "repeated": bool(fit.info["earlier_runs"]),
+            }
+        )
+    return pd.DataFrame(rows).groupby(["frequency", "scale"]).sum()
+
+
+STUDIES = {
+    s.__name__: s
+    for s in (accuracy, intervals, sandwich, correlogram, forecasts, risk, convergence)
+}
 
 
 def main() -> None:

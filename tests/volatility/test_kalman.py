@@ -47,7 +47,7 @@ def dense_parts(series, mean, rates, variances, noise, integrated):
 def test_each_day_and_its_gradient_equal_the_dense_density(seed):
     series, case = random_case(seed)
     names = ["mean", "rates", "variances", "noise"]
-    inputs = {name: pt.vector(shape=case[name].shape) for name in names}
+    inputs = {name: pt.vector() for name in names}
     days = kalman_log_likelihood(series, **case | inputs)
     weights = np.random.default_rng(seed).normal(size=np.isfinite(series).sum())
     slopes = pt.grad((days * weights).sum(), list(inputs.values()))
@@ -126,7 +126,7 @@ def test_smoothers_equal_dense_conditioning(seed):
     ("change", "message"),
     [
         ({"series": [1, np.inf]}, "finite"),
-        ({"rates": [1, 2]}, "one known length"),
+        ({"rates": [1, 2]}, "same length"),
         ({"noise": [1, 2, 3]}, "each of 2 days"),
         ({"noise": -1}, "negative"),
         ({"rates": np.ones(9), "variances": np.ones(9)}, "1 to 8"),
@@ -136,3 +136,11 @@ def test_bad_arguments(change, message):
     good = {"series": [1, 2], "mean": 0, "rates": 1, "variances": 1, "noise": 1}
     with pytest.raises(hz.DataError, match=message):
         kalman_smoother(**good | change)
+
+
+def test_lengths_are_checked_when_the_graph_runs():
+    rates, variances = pt.vector(), pt.vector()
+    days = kalman_log_likelihood([1, 2], mean=0, rates=rates, variances=variances, noise=1)
+    for sizes in ((2, 3), (9, 9)):
+        with pytest.raises(AssertionError, match="same 1 to 8 components"):
+            pytensor.function([rates, variances], days, mode=PYTHON)(*map(np.ones, sizes))

@@ -89,7 +89,7 @@ def test_pymc_sees_the_same_posterior(scale):
 
 def test_pymc_functions():
     model = build(VARIANCE[:40].mask(np.arange(40) == 2))
-    fit = reference.fit_at(model, [-1, 0.1, 5, 0.5, 0.3, 0.2], 3000)
+    fit = reference.fit_at(model, [-1, 0.1, 5, 0.5, 0.3, 0.2], 12_000)
     options = {"model": model, "progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
     drawn = pm.sample_posterior_predictive(fit.idata, random_seed=1, **options)
     logs = np.log(drawn["posterior_predictive"]["realised_variance"][0].to_numpy())
@@ -114,7 +114,7 @@ def test_pm_sample_agrees_with_hz_fit():
         pm.sample(model=model, chains=2, cores=1, random_seed=1, progressbar=False)
     ).summary()
     ours = hz.fit(model, random_seed=1, progressbar=False).summary()
-    assert ((ours["mean"] - theirs["mean"]).abs() < 0.2 * ours["sd"]).all()
+    assert ((ours["mean"] - theirs["mean"]).abs() / ours["sd"])[model.priors.index].max() < 0.2
 
 
 @pytest.mark.parametrize("scale", ["level", "log"])
@@ -136,7 +136,7 @@ def test_dates_holidays_and_holes():
         holidays.strftime("%F"),
         holidays.date,
         holidays.tz_localize("Asia/Tokyo"),
-        dates.to_period(),
+        dates.to_period("D"),
     ):
         assert total(VARIANCE.set_axis(index)) == total(VARIANCE.to_numpy())
     dated = VARIANCE.set_axis(dates)

@@ -92,9 +92,9 @@ def test_duplicates_and_missing_prices_are_reported():
     messy = pd.concat([prices * 2, prices, absent, prices / 2])
     with pytest.warns(hz.DataWarning) as caught:
         found = hz.realised_measures(messy)
-    assert ["1 missing" in str(caught[0].message), "40 ticks" in str(caught[1].message)] == [
-        True
-    ] * 2
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "1 missing" in said
+    assert "40 ticks" in said
     pd.testing.assert_frame_equal(found, hz.realised_measures(prices))
 
 
@@ -140,7 +140,7 @@ def test_a_real_flat_day_is_named():
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda p: p - 1, {}, "not positive in rows"),
+        (lambda p: p - 1, {}, "not positive in row 2021-10-31 01:00"),
         (lambda p: p.reset_index(drop=True), {}, "no timestamps"),
         (lambda p: p.set_axis(p.index.strftime("%d/%m/%Y %H:%M")), {}, "not like 2024"),
         (lambda p: pd.DataFrame({"bid": p, "ask": p}), {}, "value="),

@@ -8,7 +8,7 @@ positive parameters. The priors are left as they are.
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, optimize, special
 
 from hazardzoo.arrays import Floats
 from hazardzoo.families.volatility.measured import MeasuredSeries
@@ -17,6 +17,8 @@ from hazardzoo.priors import PriorTable
 from hazardzoo.priors.evaluation import ScalarPriors
 
 _STEP = 1e-4
+# The long window, in units of the slowest component's 1 / rate.
+_MEMORIES = 8
 
 
 def _differences(function: Callable[[Floats], Floats], at: Floats) -> Floats:
@@ -24,14 +26,26 @@ def _differences(function: Callable[[Floats], Floats], at: Floats) -> Floats:
     return np.array([function(at + move) - function(at - move) for move in moves]).T / (2 * _STEP)
 
 
-def long_run_covariance(scores: Floats) -> Floats:
-    """Estimate the variance of the rows' sum, with Bartlett weights over root-n lags."""
-    scores = scores - scores.mean(axis=0)
-    width, total = int(np.sqrt(len(scores))), scores.T @ scores
-    for lag in range(1, width + 1):
-        across = scores[lag:].T @ scores[:-lag]
-        total += (1 - lag / (width + 1)) * (across + across.T)
-    return total
+def _long_run_covariance(scores: Floats, width: int) -> Floats:
+    """Estimate the variance of the rows' sum from sums over a moving window (Bartlett weights)."""
+    running = np.cumsum(np.pad(scores - scores.mean(axis=0), [(width, width), (0, 0)]), axis=0)
+    sums, share = running[width:] - running[:-width], width / len(scores)
+    # Centring removes part of the variance, and few windows call for a t interval.
+    correction = (special.stdtrit(1.5 / share, 0.975) / special.ndtri(0.975)) ** 2
+    return sums.T @ sums / width * correction / (1 - share + share**2 / 3)
+
+
+def _score_variance(scores: Floats, slowest_rate: float, from_priors: Floats) -> Floats:
+    """Take, in each direction, the larger of the estimates from a short and a long window.
+
+    The size of the errors persists as volatility does, which only a long window sees; but a series
+    holds too few of those to estimate every direction.
+    """
+    short = int(np.sqrt(len(scores)))
+    long = int(max(short, min(_MEMORIES / slowest_rate, len(scores) / 4)))
+    base, wider = (_long_run_covariance(scores, width) + from_priors for width in (short, long))
+    ratios, directions = linalg.eigh(wider, base)
+    return (base @ directions * np.maximum(ratios, 1)) @ (base @ directions).T
 
 
 def adjustment(series: MeasuredSeries, defaults: PriorTable, starts: Sequence[Floats]) -> Floats:
@@ -72,7 +86,7 @@ def adjustment(series: MeasuredSeries, defaults: PriorTable, starts: Sequence[Fl
         return series.log_likelihood(np.where(positive, np.exp(free * positive), free))
 
     from_priors = -_differences(lambda free: priors.evaluate(free).log_prior_slope, centre)
-    variance = long_run_covariance(_differences(terms, centre)) + from_priors
+    variance = _score_variance(_differences(terms, centre), np.exp(centre[1]), from_priors)
     hessian = curvature(centre)
     strengths, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     information = (axes * np.maximum(strengths, from_priors.diagonal().min())) @ axes.T

@@ -6,6 +6,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pytensor.raise_op import Assert
 
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import DataError
@@ -13,6 +14,8 @@ from hazardzoo.ops.kalman import likelihood, smoothing, system
 from hazardzoo.ops.kalman.smoothing import Estimates
 from hazardzoo.ops.kernel import KernelOp, Packed
 from hazardzoo.ops.sequential import PointwiseOp, TotalOp
+
+_COMPONENTS = f"1 to {system.MOST_COMPONENTS} components"
 
 
 class Kalman(TotalOp):
@@ -50,21 +53,16 @@ def _arrange(
         return value.shape if xp is np else value.type.shape
 
     sizes = {shape(rates), shape(variances)} - {(None,)}
-    if len(sizes) != 1 or rates.ndim != 1 or variances.ndim != 1:
-        raise DataError(
-            "`rates` and `variances` must be vectors of one known length. For a tensor of unknown "
-            "length, use pt.specify_shape."
-        )
-    size = sizes.pop()[0] or 0
-    if not 1 <= size <= system.MOST_COMPONENTS:
-        raise DataError(f"There must be 1 to {system.MOST_COMPONENTS} components, not {size}.")
+    if len(sizes) > 1 or rates.ndim != 1 or variances.ndim != 1:
+        raise DataError("`rates` and `variances` must be vectors of the same length.")
+    size = sizes.pop()[0] if sizes else 1
+    if size is None or not 1 <= size <= system.MOST_COMPONENTS:
+        raise DataError(f"There must be {_COMPONENTS}, not {size}.")
     for name, value in (("mean", mean), ("noise", noise)):
         if shape(value) not in ((), (None,), days.shape):
             raise DataError(f"`{name}` must be one number, or one for each of {len(days)} days.")
     if xp is np and not all((v >= 0).all() for v in (rates, variances, noise)):
         raise DataError("`rates`, `variances` and `noise` cannot be negative or NaN.")
-    if xp is pt:
-        rates, variances = (pt.specify_shape(v, (size,)) for v in (rates, variances))
     seen = ~np.isnan(days)
     n_kinds = int(seen.sum()) if mean.ndim or noise.ndim else 1
     by_kind = [
@@ -114,7 +112,14 @@ def kalman_log_likelihood(
     array([-0.919, -1.428])
     """
     values, seen, packed = _arrange(pt, series, mean, rates, variances, noise, integrated)
-    return PointwiseKalman()(values, pytensor.shared(seen), *packed.shared())
+    ints, reals = packed.shared()
+    # A tensor's length may be known only when the graph runs.
+    size, other = pt.as_tensor(rates).size, pt.as_tensor(variances).size
+    size = Assert(f"`rates` and `variances` must have the same {_COMPONENTS}.")(
+        size, pt.eq(size, other), size >= 1, size <= system.MOST_COMPONENTS
+    )
+    ints = ints[system.size_position(packed)].set(size.astype("uint32"))
+    return PointwiseKalman()(values, pytensor.shared(seen), ints, reals)
 
 
 def kalman_smoother(

@@ -32,6 +32,11 @@ def pack(form: int, components: int, kinds: Ints, known: Any = (), sandwich: Any
     return Packed.of([form, components], kinds, np.asarray(known, dtype=float), rows[:1], rows[1:])
 
 
+def size_position(packed: Packed) -> int:
+    """Return where the number of components stands among the integers."""
+    return int(packed.ints[2 * _SETTINGS]) + 1
+
+
 @helper
 def form_of(ints: Ints) -> int:
     return int(int_field(ints, _SETTINGS)[0])

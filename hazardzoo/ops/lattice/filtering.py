@@ -27,7 +27,7 @@ from hazardzoo.ops.vector_math import exp_in_place
 DRIFT, PREMIUM, MEAN, RATE, SD, LEVERAGE, EXCESS_DF = range(7)
 FILTERED, RATIO, LOG_TAIL, TARGET, FIRST_WEIGHT, FIRST_FACTOR = range(6)
 SPACING = 1.25
-NORMAL_DF, _NEGLIGIBLE, _WIDEST = 1e9, 1e-11, 4000
+NORMAL_DF, _NEGLIGIBLE, _WIDEST = 1e9, 1e-14, 4000
 
 
 @helper

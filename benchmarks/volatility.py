@@ -1,0 +1,95 @@
+"""The Kalman likelihood and its gradient, on 5,000 simulated days with two components."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from statsmodels.tsa.statespace.mlemodel import MLEModel
+
+import hazardzoo as hz
+from benchmarks.tools import Row, best_seconds, with_gradient
+
+DAYS = 5000
+# The mean, the noise variance, two rates and two variances, near those of the S&P 500.
+POINT = np.array([-9.5, 0.15, 0.008, 0.2, 0.75, 0.16])
+
+
+class Peer(MLEModel):
+    """Two states, with a known stationary start, which spares a Lyapunov solve."""
+
+    def __init__(self, series: Any, known: Any) -> None:
+        super().__init__(series, k_states=2)
+        self["design"], self["selection"], self.known = np.ones((1, 2)), np.eye(2), known
+
+    def update(self, params: Any, **options: Any) -> None:
+        params = super().update(params, **options)
+        phi, variances = np.exp(-params[2:4]), params[4:]
+        self["obs_intercept"] = params[:1]
+        self["obs_cov"] = np.reshape(params[1] + self.known, (1, 1, -1))
+        self["transition"], self["state_cov"] = np.diag(phi), np.diag(variances * (1 - phi**2))
+        self.ssm.initialize_known(np.zeros(2, dtype=params.dtype), np.diag(variances))
+
+
+def by_scan(series: Any, known: Any, point: Any) -> Any:
+    """Write the filter in scalars, which `scan` runs faster than small matrices."""
+
+    def step(y: Any, noise: Any, a: Any, b: Any, aa: Any, ab: Any, bb: Any, *fixed: Any) -> Any:
+        phi_a, phi_b, step_a, step_b = fixed
+        error, with_a, with_b = y - a - b, aa + ab, ab + bb
+        variance = with_a + with_b + noise
+        gain_a, gain_b = with_a / variance, with_b / variance
+        return (
+            phi_a * (a + gain_a * error),
+            phi_b * (b + gain_b * error),
+            phi_a**2 * (aa - gain_a * with_a) + step_a,
+            phi_a * phi_b * (ab - gain_a * with_b),
+            phi_b**2 * (bb - gain_b * with_b) + step_b,
+            pt.log(2 * np.pi * variance) + error**2 / variance,
+        )
+
+    phi, zero = pt.exp(-point[2:4]), pt.zeros(())
+    steps = point[4:] * (1 - phi**2)
+    outputs = pytensor.scan(
+        step,
+        sequences=[
+            pytensor.shared(series) - point[0],
+            pytensor.shared(known + 0 * series) + point[1],
+        ],
+        outputs_info=[zero, zero, point[4], zero, point[5], None],
+        non_sequences=[phi[0], phi[1], steps[0], steps[1]],
+        return_updates=False,
+    )
+    return -0.5 * outputs[-1].sum()
+
+
+def contenders(known: Any) -> list[Any]:
+    """Return our call, statsmodels' and `scan`'s, having checked that they agree."""
+    series = Peer(np.zeros(DAYS), known).simulate(POINT, DAYS, rng=np.random.default_rng(0))
+    peer = Peer(series, known)
+    calls = [
+        with_gradient(
+            lambda p: hz.ops.kalman_log_likelihood(
+                series, mean=p[0], noise=p[1] + known, rates=p[2:4], variances=p[4:]
+            ).sum(),
+            POINT,
+        ),
+        lambda: (peer.loglike(POINT), peer.score(POINT)),
+        with_gradient(lambda point: by_scan(series, known, point), POINT),
+    ]
+    for call in calls[1:]:
+        np.testing.assert_allclose(np.hstack(call()), np.hstack(calls[0]()), rtol=1e-4)
+    return calls
+
+
+def gradient() -> Iterator[Row]:
+    by_day = np.random.default_rng(1).gamma(4, 0.01, DAYS)
+    for noise, known, target in (("constant", 0.0, 100), ("per-day", by_day, 30)):
+        ours, statsmodels, scan = best_seconds(*contenders(known))
+        work = f"Kalman gradient, 5,000 days, J = 2, {noise} noise"
+        yield Row(work, "statsmodels' `loglike` plus `score`", ours, statsmodels, target)
+        yield Row(work, "a `scan` filter", ours, scan, 20)
+
+
+BENCHMARKS = [gradient]
