@@ -230,7 +230,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=STUDIES)
     parser.add_argument("--data", type=Path, default=Path("../shared/data/volatility"))
-    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--replications", type=int, default=100)
     arguments = parser.parse_args()
     if arguments.study == "risk" and not arguments.data.is_dir():
         parser.error(f"there is no folder {arguments.data}; give the S&P 500 data's with --data")

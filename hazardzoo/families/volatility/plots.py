@@ -59,7 +59,8 @@ def log_densities(axis: Any, realised: Floats, smoothed: Floats) -> None:
     """Draw kernel estimates for the logs, and the two laws fitted to the smoothed values."""
     for label, values in (("smoothed", smoothed), ("realised", realised)):
         logs = np.log(values)
-        grid = np.linspace(*np.quantile(logs, [0.0005, 0.9995]), 120)
+        lowest, highest = np.quantile(logs, [0.0005, 0.9995])
+        grid = np.linspace(lowest, highest, 120)
         axis.plot(
             grid, stats.gaussian_kde(logs, 1.06 * len(logs) ** -0.2).logpdf(grid), label=label
         )
