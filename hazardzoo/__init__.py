@@ -6,6 +6,7 @@ from hazardzoo import datasets, ops
 from hazardzoo.data.counts import expected_counts
 from hazardzoo.data.graph import Graph
 from hazardzoo.data.graph_files import read_graph
+from hazardzoo.data.realised import realised_measures
 from hazardzoo.data.reshape import spells_from_epochs, spells_from_mstate, spells_from_wide
 from hazardzoo.errors import (
     ConvergenceWarning,
@@ -20,6 +21,9 @@ from hazardzoo.errors import (
 from hazardzoo.families.discrete.factory import discrete_duration
 from hazardzoo.families.multistate.factory import multistate, survival
 from hazardzoo.families.spatial.factory import area_regression, disease_map
+from hazardzoo.families.volatility.factory import ou_volatility
+from hazardzoo.families.volatility.latent import latent_volatility
+from hazardzoo.families.volatility.simulation import simulate_gamma_ou
 from hazardzoo.inference.fitting import fit
 from hazardzoo.inference.model import Model
 from hazardzoo.inference.result import Fit
@@ -47,10 +51,14 @@ __all__ = [
     "disease_map",
     "expected_counts",
     "fit",
+    "latent_volatility",
     "load",
     "multistate",
     "ops",
+    "ou_volatility",
     "read_graph",
+    "realised_measures",
+    "simulate_gamma_ou",
     "spells_from_epochs",
     "spells_from_mstate",
     "spells_from_wide",

@@ -7,12 +7,16 @@ from hazardzoo.errors import FileFormatError
 from hazardzoo.families.discrete import factory as discrete
 from hazardzoo.families.multistate import factory as multistate
 from hazardzoo.families.spatial import factory as spatial
+from hazardzoo.families.volatility import factory as volatility
+from hazardzoo.families.volatility import latent
 from hazardzoo.inference import storage
 
 _FACTORIES: dict[str, Any] = {
     "disease_map": (spatial.disease_structure, spatial.AreaModel),
     "area_regression": (spatial.regression_structure, spatial.AreaModel),
     "discrete_duration": (discrete.discrete_structure, discrete.DiscreteDurationModel),
+    "ou_volatility": (volatility.volatility_structure, volatility.VolatilityModel),
+    "latent_volatility": (latent.latent_structure, latent.LatentVolatilityModel),
     "survival": (multistate.survival_structure, multistate.EventHistoryModel),
     "multistate": (multistate.multistate_structure, multistate.EventHistoryModel),
 }

@@ -7,6 +7,7 @@ import pandas as pd
 
 from hazardzoo.data.graph import Graph
 from hazardzoo.datasets.cohort import simulate_cohort
+from hazardzoo.datasets.exchange import usdchf
 from hazardzoo.datasets.sleep import simulate_sleep, sleep_log_hazards
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "simulate_cohort",
     "simulate_sleep",
     "sleep_log_hazards",
+    "usdchf",
     "veteran",
 ]
 

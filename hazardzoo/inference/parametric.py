@@ -108,6 +108,15 @@ class ParametricModel(Model):
         """Undo `to_dataset`."""
         return np.stack([entry.read(draws) for entry in self._entries], axis=-1)
 
+    def as_fit(self, idata: xr.DataTree) -> Any:
+        fit = super().as_fit(idata)
+        draws = fit.idata["posterior"].to_dataset()
+        derived = self.derived(self.to_values(draws))
+        fit.idata["posterior"] = draws.assign(
+            {name: (("chain", "draw"), values) for name, values in derived.items()}
+        )
+        return fit
+
     def whitened(
         self, centre: Floats, root: Floats, prior_weight: float, progressbar: bool
     ) -> Target:

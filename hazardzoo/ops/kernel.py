@@ -26,6 +26,7 @@ from pytensor.link.numba.dispatch.basic import (
     numba_njit,
     register_funcify_and_cache_key,
 )
+from pytensor.tensor.basic import get_underlying_scalar_constant_value
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
@@ -153,8 +154,8 @@ class TotalOp(KernelOp):
 
     n_outputs = 2
 
-    def total(self, predictor: Any, ints: Any, reals: Any) -> Any:
-        return self(predictor, np.empty(0), ints, reals)[0][0]
+    def total(self, predictor: Any, *data: Any) -> Any:
+        return self(predictor, np.empty(0), *data)[0][0]
 
     def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
         if cotangents[1] is not None:
@@ -179,6 +180,19 @@ def _fuse_summed_units(_graph: Any, node: Any) -> list[Any] | None:
     if inner is None or not isinstance(inner.op, PointwiseOp) or node.outputs[0].ndim:
         return None
     return [inner.op.summed.total(*inner.inputs)]
+
+
+@register_canonicalize
+@node_rewriter([TotalOp])
+def _drop_unit_weights(_graph: Any, node: Any) -> list[Any] | None:
+    """Let a gradient that was taken before the sum was fused share that one pass."""
+    values, weights, *data = node.inputs
+    if weights.owner is None:
+        return None
+    found = get_underlying_scalar_constant_value(weights, raise_not_constant=False)
+    if isinstance(found, np.ndarray | np.generic) and found == 1:
+        return node.op(values, np.empty(0), *data)
+    return None
 
 
 class PythonOp(Op):

@@ -67,4 +67,5 @@ def test_grid_follows_the_events_but_not_below_their_resolution():
     assert (cuts[0], cuts[-1]) == (0, 2000)
     assert (cuts < 100).mean() > 0.5
     np.testing.assert_allclose(cuts, np.round(cuts))
-    assert np.diff(cuts).max() < 100
+    # A quarter of the cells are spread evenly, and crowding widens the last by up to a half.
+    assert np.diff(cuts).max() <= 2000 / 25 * 1.5

@@ -100,7 +100,11 @@ def read_spells(
         )
         layout["entry"] = f"start of {layout['time']}"
         data = data.assign(
-            **{layout["entry"]: periods.end(periods.containing(np.nan_to_num(times, nan=1e-6)) - 1)}
+            **{
+                str(layout["entry"]): periods.end(
+                    periods.containing(np.nan_to_num(times, nan=1e-6)) - 1
+                )
+            }
         )
     spells = survival_spells(data, names, **layout, **coding)
     spells.notes[:] = [
