@@ -14,6 +14,9 @@ from hazardzoo.errors import (
     HazardzooError,
     PriorError,
 )
+from hazardzoo.data.sweeps import read_sweeps
+from hazardzoo.families.channel.factory import ion_channel
+from hazardzoo.families.channel.scheme import Scheme
 from hazardzoo.families.multistate.factory import multistate, survival
 from hazardzoo.inference.fitting import fit
 from hazardzoo.inference.model import Model
@@ -32,11 +35,14 @@ __all__ = [
     "HazardzooError",
     "Model",
     "PriorError",
+    "Scheme",
     "datasets",
     "fit",
+    "ion_channel",
     "load",
     "multistate",
     "ops",
+    "read_sweeps",
     "spells_from_epochs",
     "spells_from_mstate",
     "spells_from_wide",

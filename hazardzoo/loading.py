@@ -4,10 +4,12 @@ from os import PathLike
 from typing import Any
 
 from hazardzoo.errors import FileFormatError
+from hazardzoo.families.channel import factory as channel
 from hazardzoo.families.multistate import factory as multistate
 from hazardzoo.inference import storage
 
-_FACTORIES = {
+_FACTORIES: dict[str, Any] = {
+    "ion_channel": (channel.channel_structure, channel.ChannelModel),
     "survival": (multistate.survival_structure, multistate.EventHistoryModel),
     "multistate": (multistate.multistate_structure, multistate.EventHistoryModel),
 }
