@@ -1,0 +1,1 @@
+"""The forward algorithm for hidden Markov models: its data layout, kernels and Ops."""

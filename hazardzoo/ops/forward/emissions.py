@@ -1,0 +1,152 @@
+"""The emissions' log densities over one block of samples, and their derivatives.
+
+Every loop over cells is written to fill vector lanes. The few samples that are missing, or that
+lack their full run of earlier samples, are then put right one at a time.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hazardzoo.arrays import Floats
+from hazardzoo.ops.kernel import helper
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+@helper
+def _current(
+    shape: Any, group: Any, parameters: Floats, samples: Floats, first: int, steps: int, x: Floats
+) -> bool:
+    """Fill x with the samples less their baseline, from `order` steps before the block.
+
+    Return whether any sample of the block is irregular.
+    """
+    lanes, lead = group.lanes, shape.order * group.lanes
+    start = group.offset + first * lanes
+    raw = samples[start - lead : start + steps * lanes]
+    for cell in range(raw.size):
+        x[cell] = raw[cell]
+    if shape.baseline:
+        for lane in range(lanes):
+            at = shape.baselines_at + 2 * np.int64(group.members[lane])
+            for t in range(steps + shape.order):
+                x[t * lanes + lane] -= parameters[at] + parameters[at + 1] * (
+                    first + t - shape.order
+                )
+    depth, full, differing = group.depth[start : start + steps * lanes], shape.order + 1, 0
+    for cell in range(depth.size):
+        differing |= depth[cell] ^ full
+    return differing != 0
+
+
+@helper
+def _residuals(row: Floats, x: Floats, order: int, lanes: int, cells: int, z: Floats) -> None:
+    now, weight, centre = x[order * lanes :], row[0], row[order + 1]
+    for cell in range(cells):
+        z[cell] = weight * now[cell] - centre
+    for lag in range(1, order + 1):
+        earlier, weight = x[(order - lag) * lanes :], row[lag]
+        for cell in range(cells):
+            z[cell] += weight * earlier[cell]
+
+
+@helper
+def _residual(row: Floats, x: Floats, order: int, lanes: int, cell: int, depth: int) -> float:
+    z = -row[order + 1]
+    for lag in range(depth):
+        z += row[lag] * x[cell + (order - lag) * lanes]
+    return z
+
+
+@helper
+def log_densities(
+    shape: Any, group: Any, parameters: Floats, at: int, samples: Floats,
+    first: int, steps: int, x: Floats, b: Floats,
+) -> None:  # fmt: skip
+    """Fill b, for emissions whose parameters begin at `at`. A missing sample gets 0."""
+    lanes, order, cells = group.lanes, shape.order, steps * group.lanes
+    depth = group.depth[group.offset + first * lanes :]
+    if shape.table:
+        for cell in range(cells):
+            sample = np.int64(group.firsts[group.members[cell % lanes]]) + first + cell // lanes
+            for e in range(shape.n_emissions):
+                b[e, cell] = parameters[at + sample * shape.n_emissions + e] if depth[cell] else 0.0
+        return
+    irregular = _current(shape, group, parameters, samples, first, steps, x)
+    for e in range(shape.n_emissions):
+        rows, out = parameters[at + e * (order + 1) * (order + 2) :], b[e]
+        row = rows[order * (order + 2) :]
+        _residuals(row, x, order, lanes, cells, out)
+        constant = math.log(row[0]) - _LOG_ROOT_TWO_PI
+        for cell in range(cells):
+            out[cell] = constant - 0.5 * out[cell] * out[cell]
+        for cell in range(cells if irregular else 0):
+            known = np.int64(depth[cell])
+            if known == 0:
+                out[cell] = 0.0
+            elif known <= order:
+                row = rows[(known - 1) * (order + 2) :]
+                z = _residual(row, x, order, lanes, cell, known)
+                out[cell] = math.log(row[0]) - _LOG_ROOT_TWO_PI - 0.5 * z * z
+
+
+@helper
+def pull_densities(
+    shape: Any, group: Any, parameters: Floats, at: int, samples: Floats, first: int, steps: int,
+    x: Floats, share: Floats, scratch: Floats, by_row: Floats, gradient: Floats,
+) -> None:  # fmt: skip
+    """Carry `share`, the derivative by each log density, back to the parameters.
+
+    Coefficients are added to `by_row`. What belongs to these sweeps alone goes to `gradient`.
+    """
+    lanes, order, cells = group.lanes, shape.order, steps * group.lanes
+    depth = group.depth[group.offset + first * lanes :]
+    if shape.table:
+        for cell in range(cells):
+            sample = np.int64(group.firsts[group.members[cell % lanes]]) + first + cell // lanes
+            for e in range(shape.n_emissions):
+                gradient[at + sample * shape.n_emissions + e] = share[e, cell] * (depth[cell] > 0)
+        return
+    irregular = _current(shape, group, parameters, samples, first, steps, x)
+    pull, by_baseline = scratch[0], scratch[1]
+    for cell in range(cells + order * lanes if shape.baseline else 0):
+        by_baseline[cell] = 0.0
+    for e in range(shape.n_emissions):
+        own, weights = e * (order + 1) * (order + 2), share[e]
+        for cell in range(cells if irregular else 0):
+            known = np.int64(depth[cell])
+            if 0 < known <= order:
+                place = own + (known - 1) * (order + 2)
+                row = parameters[at + place :]
+                one = weights[cell] * _residual(row, x, order, lanes, cell, known)
+                by_row[place] += weights[cell] / row[0]
+                by_row[place + order + 1] += one
+                for lag in range(known):
+                    by_row[place + lag] -= one * x[cell + (order - lag) * lanes]
+                    by_baseline[cell + (order - lag) * lanes] += one * row[lag]
+            if known <= order:
+                weights[cell] = 0.0
+        place = own + order * (order + 2)
+        row, mass, total = parameters[at + place :], 0.0, 0.0
+        _residuals(row, x, order, lanes, cells, pull)
+        for cell in range(cells):
+            pull[cell] *= weights[cell]
+            mass += weights[cell]
+            total += pull[cell]
+        by_row[place] += mass / row[0]
+        by_row[place + order + 1] += total
+        for lag in range(order + 1):
+            earlier, out = x[(order - lag) * lanes :], by_baseline[(order - lag) * lanes :]
+            total, weight = 0.0, row[lag]
+            for cell in range(cells):
+                total += pull[cell] * earlier[cell]
+            by_row[place + lag] -= total
+            for cell in range(cells if shape.baseline else 0):
+                out[cell] += pull[cell] * weight
+    for lane in range(lanes if shape.baseline else 0):
+        place = shape.baselines_at + 2 * np.int64(group.members[lane])
+        for t in range(steps + order):
+            gradient[place] += by_baseline[t * lanes + lane]
+            gradient[place + 1] += by_baseline[t * lanes + lane] * (first + t - order)

@@ -1,0 +1,85 @@
+"""From levels, noise and filter to the coefficients of each Gaussian emission.
+
+The arithmetic is complex, so that a tiny imaginary step gives exact derivatives of this small map.
+"""
+
+import cmath
+from typing import Any
+
+import numpy as np
+
+from hazardzoo.arrays import Floats
+from hazardzoo.ops.kernel import helper
+
+
+@helper
+def _zeros(size: int) -> Any:
+    return np.zeros(size, np.complex128)
+
+
+@helper
+def _autocorrelations(partial: Any, order: int) -> Any:
+    """Run the Durbin-Levinson recursion from partial autocorrelations."""
+    correlation, weights, left = _zeros(order + 1), _zeros(order + 1), 1.0 + 0j
+    correlation[0] = 1.0
+    for k in range(1, partial.size + 1):
+        rho, updated = partial[k - 1], _zeros(order + 1)
+        correlation[k], updated[k] = rho * left, rho
+        for j in range(1, k):
+            correlation[k] += weights[j] * correlation[k - j]
+            updated[j] = weights[j] - rho * weights[k - j]
+        weights, left = updated, left * (1 - rho * rho)
+    return correlation
+
+
+@helper
+def coefficients(inputs: Any, mix: Floats, n_classes: int, n_taps: int, order: int) -> Any:
+    """Return the rows that `layout` describes, for each history of the patch's levels.
+
+    `inputs` are each class's level, each class's sd, the taps after the first, and any partial
+    autocorrelations. `mix` gives each level of the patch as a combination of the classes. Each
+    row is the Gaussian law of a sample given the levels and the last few samples.
+    """
+    count, size = mix.size // n_classes, order + 1
+    level, variance, taps = _zeros(count), _zeros(count), _zeros(n_taps)
+    taps[0], energy = 1.0, 0j
+    for k in range(1, n_taps):
+        taps[k] = inputs[2 * n_classes + k - 1]
+        taps[0] -= taps[k]
+    for k in range(n_taps):
+        energy += taps[k] * taps[k]
+    for m in range(count):
+        for k in range(n_classes):
+            level[m] += mix[m * n_classes + k] * inputs[k]
+            variance[m] += mix[m * n_classes + k] * inputs[n_classes + k] * inputs[n_classes + k]
+        variance[m] = variance[m] / energy if variance[m].real > 0 else np.nan
+    correlation = _autocorrelations(inputs[2 * n_classes + n_taps - 1 :], order)
+    n_emissions, digits = count ** (order + n_taps), np.zeros(order + n_taps, np.int64)
+    rows, mean = _zeros(n_emissions * size * (size + 1)), _zeros(size)
+    covariance, weights = _zeros(size * size), _zeros(size * size)
+    for e in range(n_emissions):
+        for lag in range(digits.size):
+            digits[lag] = e // count**lag % count
+        for i in range(size):
+            mean[i] = 0.0
+            for k in range(n_taps):
+                mean[i] += taps[k] * level[digits[i + k]]
+            for j in range(i, size):
+                total = correlation[j - i] * variance[digits[0]] if n_taps == 1 else 0j
+                for k in range(n_taps - (j - i) if n_taps > 1 else 0):
+                    total += taps[k] * taps[k + j - i] * variance[digits[j + k]]
+                covariance[i * size + j] = covariance[j * size + i] = total
+                weights[j * size + i] = weights[i * size + j] = 1.0 if i == j else 0.0
+        for known in range(size):
+            # Regress one more earlier sample out of the present one and of those still to come.
+            for i in range(size if known else 0):
+                if i == 0 or i > known:
+                    slope = covariance[i * size + known] / covariance[known * size + known]
+                    for j in range(size):
+                        covariance[i * size + j] -= slope * covariance[known * size + j]
+                        weights[i * size + j] -= slope * weights[known * size + j]
+            at, precision = (e * size + known) * (size + 1), 1 / cmath.sqrt(covariance[0])
+            for j in range(size):
+                rows[at + j] = precision * weights[j]
+                rows[at + size] += precision * weights[j] * mean[j]
+    return rows

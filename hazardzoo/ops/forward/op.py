@@ -1,0 +1,176 @@
+"""The forward algorithm as PyTensor Ops."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph.utils import MissingInputError
+from pytensor.tensor.math import Sum
+from pytensor.tensor.rewriting.basic import register_canonicalize
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.errors import DataError
+from hazardzoo.ops.forward import channel
+from hazardzoo.ops.forward.layout import Chain, pack
+from hazardzoo.ops.forward.passes import evaluate
+from hazardzoo.ops.kernel import INTS, REALS, KernelOp, kernel
+
+
+@kernel(REALS, REALS, INTS, REALS)
+def _value_and_gradient(
+    parameters: Floats, weights: Floats, ints: Ints, samples: Floats
+) -> tuple[Floats, Floats, Floats]:
+    by_sweep, gradient = evaluate(parameters.copy(), weights, ints, samples, np.zeros(0))
+    total = np.zeros(1)
+    for sweep in range(by_sweep.size):
+        total[0] += by_sweep[sweep]
+    return total, gradient, by_sweep
+
+
+class Forward(KernelOp):
+    """The total log likelihood, its gradient, and each sweep's log likelihood, in one pass.
+
+    A sweep adds ``log(p B[0] A B[1] ... A B[T - 1] 1)``, where ``B[t]`` is the diagonal matrix of
+    the states' densities at sample t, or the identity where that sample is missing. The second
+    input is empty, or weights the sweeps in the gradient.
+    """
+
+    kernel = _value_and_gradient
+    n_outputs = 3
+
+    def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
+        total, gradient, by_sweep = cotangents
+        if gradient is not None:
+            return super().pull_first(inputs, outputs, cotangents)
+        parts = [] if total is None else [total[0] * outputs[1]]
+        if by_sweep is not None:
+            parts.append(self(inputs[0], by_sweep, *inputs[2:])[1])
+        return sum(parts[1:], parts[0])
+
+
+class ChannelForward(Forward):
+    """`Forward`, from the named values of an ion-channel model."""
+
+    kernel = channel.value_and_gradient
+
+
+def channel_log_likelihood(values: Any, *data: Any) -> Any:
+    """Return the scalar log likelihood of values, on packed sweeps and a packed mechanism."""
+    return ChannelForward()(values, np.empty(0), *data)[0][0]
+
+
+@register_canonicalize
+@node_rewriter([Sum])
+def _fuse_summed_sweeps(_graph: Any, node: Any) -> list[Any] | None:
+    """Take a sum over sweeps from the total, whose gradient needs no second pass."""
+    inner = node.inputs[0].owner
+    if inner is None or not isinstance(inner.op, Forward) or node.inputs[0].index != 2:
+        return None
+    return [inner.outputs[0][0]] if node.outputs[0].ndim == 0 else None
+
+
+def _length(tensor: Any, remedy: str) -> int:
+    if tensor.type.shape[0] is not None:
+        return int(tensor.type.shape[0])
+    try:
+        return int(tensor.shape[0].eval(mode="FAST_COMPILE"))
+    except MissingInputError:
+        raise DataError(f"The shape of {tensor} is not known yet. Give `{remedy}`.") from None
+
+
+def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    tensor = pt.as_tensor(value)
+    if tensor.ndim != len(shape) or any(
+        size not in (None, wanted) for size, wanted in zip(tensor.type.shape, shape, strict=True)
+    ):
+        raise DataError(f"`{name}` must have shape {shape}, not {tensor.type.shape}.")
+    return pt.specify_shape(tensor, shape)
+
+
+def hmm_log_likelihood(
+    initial: Any,
+    transition: Any,
+    log_emission: Any = None,
+    *,
+    observed: ArrayLike | None = None,
+    mean: Any = None,
+    sd: Any = None,
+    classes: Sequence[int] | None = None,
+    lengths: Sequence[int] | None = None,
+    missing: ArrayLike | None = None,
+) -> Any:
+    """Build the log likelihood of each sweep of a hidden Markov model.
+
+    Give either `log_emission`, for any emission law, or `observed`, `mean` and `sd`, for Gaussian
+    emissions that are computed as they are needed, which is faster and takes bounded memory.
+    Summing the result selects the one-pass value and gradient.
+
+    Parameters
+    ----------
+    initial : tensor of shape (states,)
+        The probabilities at each sweep's first sample.
+    transition : tensor of shape (states, states)
+        From the row's state to the column's. It may hold zeros.
+    log_emission : tensor of shape (samples, classes), optional
+    observed : array of shape (samples,), optional
+        NaN marks a missing sample.
+    mean, sd : tensors of shape (classes,), optional
+        `sd` may be a scalar.
+    classes : sequence of int, optional
+        Each state's emission class, counted from 0. By default each state has its own.
+    lengths : sequence of int, optional
+        The samples in each of the sweeps, which lie end to end. The default is one sweep.
+    missing : boolean array of shape (samples,), optional
+        Samples at which the chain advances with no emission.
+
+    Returns
+    -------
+    tensor of shape (sweeps,)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from hazardzoo.ops import hmm_log_likelihood
+    >>> sweeps = hmm_log_likelihood(
+    ...     [1.0, 0.0], [[0.5, 0.5], [0.0, 1.0]], np.log([[0.2, 0.9], [0.4, 0.8]])
+    ... )
+    >>> np.exp(sweeps.eval(mode="FAST_COMPILE")).round(6)  # 0.2 * (0.5 * 0.4 + 0.5 * 0.8)
+    array([0.12])
+    """
+    table = log_emission is not None
+    if [part is None for part in (observed, mean, sd)] != [table] * 3:
+        raise DataError("Give either `log_emission`, or all of `observed`, `mean` and `sd`.")
+    kinds = np.asarray(
+        range(_length(pt.as_tensor(initial), "classes")) if classes is None else classes
+    )
+    if kinds.ndim != 1 or kinds.dtype.kind not in "iu" or kinds.min() < 0:
+        raise DataError("`classes` must give each state a whole number, counted from 0.")
+    n, count = len(kinds), int(kinds.max()) + 1
+    if table:
+        size = _length(pt.as_tensor(log_emission), "lengths") if lengths is None else sum(lengths)
+        samples = np.zeros(int(size))
+        emission = _shaped("log_emission", log_emission, (len(samples), count))
+    else:
+        samples = np.array(np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan))
+        if samples.ndim != 1 or np.isinf(samples).any():
+            raise DataError("`observed` must be a vector of finite numbers, or NaN for missing.")
+        spread = pt.as_tensor(sd).astype("float64")
+        precision = 1 / _shaped("sd", spread if spread.ndim else spread * np.ones(count), (count,))
+        emission = pt.stack([precision, precision * _shaped("mean", mean, (count,))], axis=1)
+    sizes = np.asarray([len(samples)] if lengths is None else lengths)
+    if sizes.dtype.kind not in "iu" or sizes.min() < 1 or sizes.sum() != len(samples):
+        raise DataError(f"`lengths` must be positive whole numbers that add up to {len(samples)}.")
+    if missing is not None:
+        mask = np.asarray(missing)
+        if mask.dtype != bool or mask.shape != samples.shape:
+            raise DataError("`missing` needs True or False for each sample.")
+        samples[mask] = np.nan
+    packed = pack(
+        Chain.of(kinds.astype(int)), np.split(samples, np.cumsum(sizes)[:-1]), table=table
+    )
+    parts = [_shaped("initial", initial, (n,)), _shaped("transition", transition, (n, n)), emission]
+    parameters = pt.concatenate([part.ravel() for part in parts])
+    return Forward()(parameters, np.empty(0), *packed.shared())[2]

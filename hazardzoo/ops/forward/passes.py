@@ -1,0 +1,268 @@
+"""Whole sweeps: the log likelihood, its gradient and the smoothed probabilities.
+
+Sweeps are cut into blocks that stay in cache. The forward pass keeps the last 16 MB of blocks
+and the prediction at the start of every block; the backward pass recomputes the others.
+
+The scaled pass raises a density below exp(-600) of the sample's largest to that bound. The
+backward variables say how much any such term, or any that underflowed, could matter. Unless that
+is below 1e-20, the sweep is done again in logarithms, so no floor ever reaches the result.
+"""
+
+import math
+from collections import namedtuple
+from typing import Any
+
+import numpy as np
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.ops.forward import recursions
+from hazardzoo.ops.forward.emissions import log_densities, pull_densities
+from hazardzoo.ops.forward.lanes import LANES, load, store, zero_lanes
+from hazardzoo.ops.forward.layout import group_at, unpack
+from hazardzoo.ops.kernel import helper
+from hazardzoo.ops.vector_math import exp_in_place
+
+_KEPT_NUMBERS = 2**21
+_LOG_FLOOR, _LARGEST_BACKWARD = -600.0, 1e240
+
+Work = namedtuple("Work", "cells a b c g w share x scratch checkpoints")
+Moves = namedtuple("Moves", "chance leaving_chance matrix transposed rows four careful")
+
+
+@helper
+def _moves(edges: Any, matrix: Floats, stride: int, lanes: int, careful: bool) -> Any:
+    count, four = edges.entry.size, edges.base.size <= 4 and lanes == 1 and not careful
+    chance, leaving = np.zeros(count), np.zeros(count)
+    dense, transposed, rows = np.zeros((4, 4)), np.zeros((4, 4)), np.zeros(4, np.int64)
+    for k in range(count):
+        chance[k] = math.log(matrix[edges.entry[k]]) if careful else matrix[edges.entry[k]]
+        leaving[k] = matrix[edges.entry[edges.leaving[k]]]
+        if four:
+            i, j = edges.source[k], edges.target[k]
+            dense[i, j] = transposed[j, i] = chance[k]
+    for i in range(edges.base.size if four else 0):
+        rows[i] = edges.emission[i] * stride
+    return Moves(chance, leaving, dense, transposed, rows, four, careful)
+
+
+@helper
+def _exponentiate(b: Floats, cells: int, top: Floats) -> None:
+    """Turn log densities into densities relative to each sample's largest, which goes to `top`."""
+    for cell in range(cells):
+        top[cell] = -1e300
+    for e in range(b.shape[0]):
+        row = b[e]
+        for cell in range(cells):
+            top[cell] = row[cell] if row[cell] > top[cell] else top[cell]
+    for e in range(b.shape[0]):
+        row = b[e]
+        for cell in range(cells):
+            gap = row[cell] - top[cell]
+            row[cell] = _LOG_FLOOR if (gap < _LOG_FLOOR) & (gap > -np.inf) else gap
+        exp_in_place(row, np.int64(0), cells)
+
+
+@helper
+def _advance(
+    edges: Any, moves: Any, b: Floats, a: Floats, c: Floats, top: Floats, predicted: Floats,
+    steps: int, lanes: int, logs: Floats,
+) -> None:  # fmt: skip
+    """Run forward through a block of log densities, adding each lane's log likelihood."""
+    if moves.careful:
+        recursions.forward_in_logs(edges, moves.chance, b, a, c, predicted, steps, lanes)
+        for cell in range(steps * lanes):
+            logs[cell % lanes] -= c[cell]
+        return
+    _exponentiate(b, steps * lanes, top)
+    if lanes == 1:
+        total = 0.0
+        for cell in range(steps):
+            total += top[cell]
+        logs[0] += total
+        if moves.four:
+            logs[0] += recursions.forward_four(
+                moves.transposed, moves.rows, b, a, c, predicted, steps
+            )
+            return
+        recursions.forward_sparse(edges, moves.chance, b, a, c, predicted, steps, lanes, 0.0)
+    else:
+        zero = zero_lanes()
+        for cell in range(0, steps * lanes, lanes):
+            store(logs, 0, load(logs, 0, zero) + load(top, cell, zero))
+        recursions.forward_sparse(edges, moves.chance, b, a, c, predicted, steps, lanes, zero)
+    for lane in range(lanes):
+        product = 1.0
+        for cell in range(lane, steps * lanes, lanes):
+            product *= c[cell]
+            if not 1e-50 < product < 1e50:
+                logs[lane] -= math.log(product)
+                product = 1.0
+        logs[lane] -= math.log(product)
+
+
+@helper
+def _retreat(
+    edges: Any, moves: Any, b: Floats, a: Floats, c: Floats, g: Floats, w: Floats, weight: Floats,
+    final: bool, steps: int, lanes: int, by_edge: Floats,
+) -> bool:  # fmt: skip
+    """Run backward through a block; return whether the scaled pass can be trusted."""
+    if moves.careful:
+        recursions.backward_in_logs(
+            edges, moves.chance, b, a, c, g, w, weight, final, steps, lanes, by_edge
+        )
+        return True
+    ending, chance = weight if final else np.zeros(lanes), moves.leaving_chance
+    if moves.four:
+        recursions.backward_four(moves.matrix, moves.rows, b, c, g, w, ending[0], steps)
+    elif lanes == 1:
+        recursions.backward_sparse(edges, chance, b, c, g, w, ending, steps, lanes, 0.0)
+    else:
+        recursions.backward_sparse(edges, chance, b, c, g, w, ending, steps, lanes, zero_lanes())
+    stride, largest = a.shape[1], 0.0
+    for k in range(by_edge.size):
+        here, later, total = edges.source[k] * stride, edges.target[k] * stride + lanes, 0.0
+        for cell in range(steps * lanes):
+            total += load(a, here + cell, 0.0) * load(w, later + cell, 0.0)
+        by_edge[k] += total
+    for i in range(edges.base.size):
+        for cell in range(steps * lanes):
+            largest += abs(load(g, i * stride + cell, 0.0)) * c[cell]
+    return largest < _LARGEST_BACKWARD
+
+
+@helper
+def _shares(edges: Any, a: Floats, g: Floats, cells: int, share: Floats) -> None:
+    """Sum the smoothed probabilities by emission."""
+    for e in range(share.shape[0]):
+        for cell in range(cells):
+            share[e, cell] = 0.0
+    for i in range(edges.base.size):
+        out = share[edges.emission[i]]
+        for cell in range(cells):
+            out[cell] += a[i, cell] * g[i, cell]
+
+
+@helper
+def _workspace(shape: Any, n_states: int, groups: Ints) -> Any:
+    cells = 512 if n_states <= 16 else 128
+    rows, stride, blocks = max(n_states, 4), cells + LANES, 1
+    for at in range(0, groups.size, 5):
+        blocks = max(blocks, (np.int64(groups[at]) * np.int64(groups[at + 1]) - 1) // cells + 1)
+    slots = max(1, min(blocks, _KEPT_NUMBERS // ((rows + shape.n_emissions + 1) * stride)))
+    lagged, widest = cells + shape.order * LANES, 1
+    for at in range(0, groups.size, 5):
+        widest = max(widest, np.int64(groups[at]))
+    return Work(
+        cells,
+        np.empty((slots, rows, stride)),
+        np.empty((slots, shape.n_emissions, stride)),
+        np.empty((slots, stride)),
+        np.zeros((rows, stride)),
+        np.zeros((rows, stride)),
+        np.zeros((shape.n_emissions, stride)),
+        np.zeros(lagged),
+        np.zeros((2, lagged)),
+        np.zeros((blocks, rows * widest)),
+    )
+
+
+@helper
+def evaluate(
+    parameters: Floats, weights: Floats, ints: Ints, samples: Floats, states: Floats
+) -> tuple[Floats, Floats]:
+    """Return each sweep's log likelihood, and the gradient of their sum with `weights`.
+
+    Empty `weights` are all 1. Unless `states` is empty, it receives the smoothed probabilities,
+    as samples by base states.
+    """
+    shape, edges, fields = unpack(ints)
+    n, n_states = edges.home.size, edges.base.size
+    work = _workspace(shape, n_states, fields[11])
+    by_sweep, gradient = np.zeros(fields[12].size), np.zeros(parameters.size)
+    g, w, x, slots = work.g, work.w, work.x, work.a.shape[0]
+    index, careful = 0, np.bool_(False)
+    while 5 * index < fields[11].size:
+        group = group_at(shape, fields, np.int64(index))
+        lanes, own = group.lanes, group.parameters_at
+        at, span, nothing = own + n + n * n, work.cells // lanes, -np.inf if careful else 0.0
+        blocks = (group.length - 1) // span + 1
+        moves = _moves(edges, parameters[own + n :], g.shape[1], lanes, careful)
+        predicted, later = np.zeros(g.shape[0] * lanes), np.zeros(g.shape[0] * lanes)
+        logs, weight, by_edge = np.zeros(lanes), np.zeros(lanes), np.zeros(edges.entry.size)
+        by_row = np.zeros(0 if shape.table else own + shape.per_condition - at)
+        for i in range(predicted.size):
+            predicted[i] = later[i] = nothing
+        for lane in range(lanes):
+            sweep = np.int64(group.members[lane])
+            weight[lane] = weights[sweep] if weights.size else 1.0
+            for i in range(n):
+                chance = parameters[own + i]
+                predicted[edges.home[i] * lanes + lane] = math.log(chance) if careful else chance
+            for i in range(2 if shape.baseline else 0):
+                gradient[shape.baselines_at + 2 * sweep + i] = 0.0
+
+        # One loop runs out and back, so that the forward step is compiled only once.
+        trusted = True
+        for turn in range(2 * blocks):
+            returning = turn >= blocks
+            block = 2 * blocks - 1 - turn if returning else turn
+            first, saved = block * span, work.checkpoints[block]
+            steps = min(span, group.length - first)
+            a, b, c = work.a[block % slots], work.b[block % slots], work.c[block % slots]
+            for lane in range(lanes if turn == blocks else 0):
+                by_sweep[group.members[lane]] = logs[lane]
+            if not returning or block < blocks - slots:
+                for i in range(predicted.size):
+                    saved[i] = predicted[i] = saved[i] if returning else predicted[i]
+                log_densities(shape, group, parameters, at, samples, first, steps, x, b)
+                _advance(edges, moves, b, a, c, work.scratch[0], predicted, steps, lanes, logs)
+            if not returning:
+                continue
+            for i in range(later.size):
+                w[i // lanes, steps * lanes + i % lanes] = later[i]
+            final = turn == blocks
+            trusted = _retreat(edges, moves, b, a, c, g, w, weight, final, steps, lanes, by_edge)
+            if not trusted:
+                break
+            for i in range(later.size):
+                later[i] = w[i // lanes, i % lanes]
+            _shares(edges, a, g, steps * lanes, work.share)
+            pull_densities(
+                shape, group, parameters, at, samples, first, steps,
+                x, work.share, work.scratch, by_row, gradient,
+            )  # fmt: skip
+            for cell in range(steps * lanes if states.size else 0):
+                sample = np.int64(group.firsts[group.members[cell % lanes]]) + first + cell // lanes
+                for i in range(n):
+                    states[sample * n + i] = 0.0
+                for i in range(n_states):
+                    states[sample * n + edges.base[i]] += a[i, cell] * g[i, cell]
+        if trusted:
+            for i in range(n * lanes):
+                slope = later[edges.home[i // lanes] * lanes + i % lanes]
+                gradient[own + i // lanes] += (
+                    weight[i % lanes] * recursions.capped_exp(slope) if careful else slope
+                )
+            for k in range(by_edge.size):
+                gradient[own + n + edges.entry[k]] += by_edge[k]
+            for k in range(by_row.size):
+                gradient[at + k] += by_row[k]
+            index += 1
+        careful = not trusted
+    return by_sweep, gradient
+
+
+def read_only(array: Any) -> Any:
+    """Give an array the type that the Ops pass, so that nothing is compiled a second time."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def smooth(parameters: Floats, ints: Ints, samples: Floats, size: int) -> Floats:
+    """Return the smoothed probabilities: `size` numbers, samples by base states."""
+    states = np.zeros(size)
+    evaluate(
+        np.array(parameters), read_only(np.empty(0)), read_only(ints), read_only(samples), states
+    )
+    return states

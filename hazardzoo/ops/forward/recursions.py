@@ -1,0 +1,200 @@
+"""The forward and backward recursions over one block of samples.
+
+Arrays are states (or emissions) by cells, and a cell is a sample of one lane. With densities b:
+
+    a[t] = c[t] predicted[t] b[t]      predicted[t + 1] = a[t] A
+    g[t] = A w[t + 1]                  w[t] = c[t] b[t] g[t]
+
+where c is the scale. The smoothed probabilities are ``a g``, and the derivative by A is the sum of
+the outer products ``a[t] w[t + 1]``. `ending` is added to g at the block's last sample: it is the
+sweep's weight in its final block, and otherwise 0.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.ops.forward.lanes import load, spread, store
+from hazardzoo.ops.kernel import helper
+
+_RESCALE_EVERY = 16
+# The derivative by a probability of 0 can exceed any float; infinity would give NaN downstream.
+_LOG_LARGEST_DERIVATIVE = 460.0
+
+
+@helper
+def forward_sparse(
+    edges: Any, chance: Floats, b: Floats, a: Floats, c: Floats, predicted: Floats,
+    steps: int, lanes: int, zero: Any,
+) -> None:  # fmt: skip
+    n, stride = edges.base.size, a.shape[1]
+    source, arriving, emission = edges.source, edges.arriving, edges.emission
+    for cell in range(0, steps * lanes, lanes):
+        total = zero
+        for i in range(np.uint64(n)):
+            row = np.int64(i)
+            joint = load(predicted, row * lanes, zero) * load(b, emission[i] * stride + cell, zero)
+            store(a, row * stride + cell, joint)
+            total = total + joint
+        scale = spread(1.0, zero) / total
+        store(c, cell, scale)
+        for j in range(n):
+            total = zero
+            for k in range(arriving[j], arriving[j + 1]):
+                total = total + spread(chance[k], zero) * load(a, source[k] * stride + cell, zero)
+            store(predicted, j * lanes, total * scale)
+        for j in range(n):
+            store(a, j * stride + cell, load(a, j * stride + cell, zero) * scale)
+
+
+@helper
+def backward_sparse(
+    edges: Any, leaving_chance: Floats, b: Floats, c: Floats, g: Floats, w: Floats,
+    ending: Floats, steps: int, lanes: int, zero: Any,
+) -> None:  # fmt: skip
+    n, stride = edges.base.size, g.shape[1]
+    target, bounds, emission = edges.leaving_target, edges.leaving_bounds, edges.emission
+    added = load(ending, 0, zero)
+    for cell in range((steps - 1) * lanes, -1, -lanes):
+        scale = load(c, cell, zero)
+        for i in range(n):
+            total = added
+            for k in range(bounds[i], bounds[i + 1]):
+                later = load(w, target[k] * stride + cell + lanes, zero)
+                total = total + spread(leaving_chance[k], zero) * later
+            store(g, i * stride + cell, total)
+            store(
+                w, i * stride + cell, total * (scale * load(b, emission[i] * stride + cell, zero))
+            )
+        added = zero
+
+
+@helper
+def _row(matrix: Floats, i: int) -> tuple[float, float, float, float]:
+    return matrix[i, 0], matrix[i, 1], matrix[i, 2], matrix[i, 3]
+
+
+@helper
+def _dot(x: Any, y: Any) -> float:
+    return (x[0] * y[0] + x[1] * y[1]) + (x[2] * y[2] + x[3] * y[3])
+
+
+@helper
+def forward_four(
+    transposed: Floats, rows: Ints, b: Floats, a: Floats, c: Floats, predicted: Floats, steps: int
+) -> float:
+    """Keep up to four states in registers and rescale rarely. Return minus the log scales."""
+    zero, one, two, three = np.int64(0), np.int64(1), np.int64(2), np.int64(3)
+    m0, m1 = _row(transposed, zero), _row(transposed, one)
+    m2, m3 = _row(transposed, two), _row(transposed, three)
+    r0, r1, r2, r3, stride = rows[0], rows[1], rows[2], rows[3], a.shape[1]
+    p0, p1, p2, p3 = predicted[0], predicted[1], predicted[2], predicted[3]
+    logs = 0.0
+    for t in range(steps):
+        u = (
+            p0 * load(b, r0 + t, 0.0),
+            p1 * load(b, r1 + t, 0.0),
+            p2 * load(b, r2 + t, 0.0),
+            p3 * load(b, r3 + t, 0.0),
+        )
+        scale = 1.0
+        if (steps - 1 - t) & (_RESCALE_EVERY - 1) == 0:
+            total = (u[0] + u[1]) + (u[2] + u[3])
+            scale = 1 / total
+            u = (u[0] * scale, u[1] * scale, u[2] * scale, u[3] * scale)
+            logs += math.log(total)
+        store(c, t, scale)
+        store(a, t, u[0])
+        store(a, stride + t, u[1])
+        store(a, 2 * stride + t, u[2])
+        store(a, 3 * stride + t, u[3])
+        p0, p1, p2, p3 = _dot(u, m0), _dot(u, m1), _dot(u, m2), _dot(u, m3)
+    predicted[0], predicted[1], predicted[2], predicted[3] = p0, p1, p2, p3
+    return logs
+
+
+@helper
+def backward_four(
+    matrix: Floats, rows: Ints, b: Floats, c: Floats, g: Floats, w: Floats,
+    ending: float, steps: int,
+) -> None:  # fmt: skip
+    zero, one, two, three = np.int64(0), np.int64(1), np.int64(2), np.int64(3)
+    m0, m1, m2, m3 = _row(matrix, zero), _row(matrix, one), _row(matrix, two), _row(matrix, three)
+    r0, r1, r2, r3, stride = rows[0], rows[1], rows[2], rows[3], g.shape[1]
+    v = (w[0, steps], w[1, steps], w[2, steps], w[3, steps])
+    g0, g1 = _dot(v, m0) + ending, _dot(v, m1) + ending
+    g2, g3 = _dot(v, m2) + ending, _dot(v, m3) + ending
+    for t in range(steps - 1, -1, -1):
+        v = (
+            g0 * load(b, r0 + t, 0.0),
+            g1 * load(b, r1 + t, 0.0),
+            g2 * load(b, r2 + t, 0.0),
+            g3 * load(b, r3 + t, 0.0),
+        )
+        if (steps - 1 - t) & (_RESCALE_EVERY - 1) == 0:
+            scale = load(c, t, 0.0)
+            v = (v[0] * scale, v[1] * scale, v[2] * scale, v[3] * scale)
+        store(g, t, g0)
+        store(g, stride + t, g1)
+        store(g, 2 * stride + t, g2)
+        store(g, 3 * stride + t, g3)
+        store(w, t, v[0])
+        store(w, stride + t, v[1])
+        store(w, 2 * stride + t, v[2])
+        store(w, 3 * stride + t, v[3])
+        g0, g1, g2, g3 = _dot(v, m0), _dot(v, m1), _dot(v, m2), _dot(v, m3)
+
+
+@helper
+def _log_add(x: float, y: float) -> float:
+    high, low = (x, y) if x > y else (y, x)
+    if low == -np.inf or low < high - 40:
+        return high
+    return high + math.log1p(math.exp(low - high))
+
+
+@helper
+def forward_in_logs(
+    edges: Any, log_chance: Floats, b: Floats, a: Floats, c: Floats, predicted: Floats,
+    steps: int, lanes: int,
+) -> None:  # fmt: skip
+    """As `forward_sparse`, with every array a logarithm: slow, but nothing can underflow."""
+    n = edges.base.size
+    for cell in range(steps * lanes):
+        lane, total = cell % lanes, -np.inf
+        for i in range(n):
+            a[i, cell] = predicted[i * lanes + lane] + b[edges.emission[i], cell]
+            total = _log_add(total, a[i, cell])
+        c[cell] = -total
+        for i in range(n):
+            a[i, cell] -= total if total > -np.inf else 0.0
+        for j in range(n):
+            total = -np.inf
+            for k in range(edges.arriving[j], edges.arriving[j + 1]):
+                total = _log_add(total, log_chance[k] + a[edges.source[k], cell])
+            predicted[j * lanes + lane] = total
+
+
+@helper
+def capped_exp(x: float) -> float:
+    return 0.0 if x < -700 else math.exp(min(x, _LOG_LARGEST_DERIVATIVE))
+
+
+@helper
+def backward_in_logs(
+    edges: Any, log_chance: Floats, b: Floats, a: Floats, c: Floats, g: Floats, w: Floats,
+    weight: Floats, final: bool, steps: int, lanes: int, by_edge: Floats,
+) -> None:  # fmt: skip
+    """Add the derivatives to `by_edge`, and leave ``a g`` as the weighted probabilities."""
+    for cell in range(steps * lanes - 1, -1, -1):
+        lane, scale = cell % lanes, c[cell] if c[cell] < np.inf else -np.inf
+        for i in range(edges.base.size):
+            total = 0.0 if final and cell >= (steps - 1) * lanes else -np.inf
+            for position in range(edges.leaving_bounds[i], edges.leaving_bounds[i + 1]):
+                k, later = edges.leaving[position], w[edges.leaving_target[position], cell + lanes]
+                total = _log_add(total, log_chance[k] + later)
+                by_edge[k] += weight[lane] * capped_exp(a[i, cell] + later)
+            w[i, cell] = total + b[edges.emission[i], cell] + scale
+            a[i, cell], g[i, cell] = capped_exp(a[i, cell] + total), weight[lane]
