@@ -1,0 +1,1 @@
+"""Ion-channel gating, from raw patch-clamp currents."""

@@ -1,0 +1,45 @@
+"""The recording filter, as the taps of a moving average."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from hazardzoo.arrays import Floats
+from hazardzoo.errors import HazardzooError
+
+_SMALLEST_TAP = 0.02
+
+
+def bessel_taps(cutoff: float, poles: int, dt: float) -> Floats:
+    """Sample an analogue Bessel filter's step response, for a step midway between two samples.
+
+    The filter's delay is left out, and tails below 2% are added to the outermost taps.
+    """
+    from scipy import signal  # Slow to import.
+
+    if not isinstance(cutoff, Real) or not 0.01 <= cutoff * dt < np.inf:
+        raise HazardzooError(
+            f"bessel={cutoff!r} must be the -3 dB frequency in hertz, and at least a hundredth "
+            f"of the sampling rate of {1 / dt:g} Hz."
+        )
+    if not isinstance(poles, Integral) or not 1 <= poles <= 12:
+        raise HazardzooError("`poles` must be a whole number from 1 to 12.")
+    system = signal.bessel(poles, 2 * np.pi, analog=True, norm="mag")
+    cycles, response = signal.step(system, T=np.linspace(0, 3, 1501))
+    rising = slice(0, int(np.argmax(response > 0.6)))
+    half, reach = np.interp(0.5, response[rising], cycles[rising]), int(3 / (cutoff * dt)) + 1
+    risen = np.interp(half + (np.arange(-reach, reach) + 0.5) * cutoff * dt, cycles, response)
+    return np.diff([0, *risen[(risen > _SMALLEST_TAP) & (risen < 1 - _SMALLEST_TAP)], 1])
+
+
+def given_taps(taps: Any, bessel: float | None, poles: int, dt: float) -> Floats:
+    """Return taps that add up to 1; with neither argument, the filter that does nothing."""
+    if bessel is not None:
+        if taps is not None:
+            raise HazardzooError("Give `taps` or `bessel`, not both.")
+        return bessel_taps(bessel, poles, dt)
+    weights = np.asarray([1.0] if taps is None else taps, dtype=float)
+    if weights.ndim != 1 or not np.isfinite(weights).all() or weights.sum() <= 0:
+        raise HazardzooError("`taps` must be a list of finite weights with a positive sum.")
+    return weights / weights.sum()

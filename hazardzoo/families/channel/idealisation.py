@@ -1,0 +1,88 @@
+"""The likeliest path through the sweeps, and the dwell times and residuals along it."""
+
+import numpy as np
+import pandas as pd
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.families.channel.structure import ChannelStructure
+from hazardzoo.ops.forward.passes import read_only
+from hazardzoo.ops.forward.paths import viterbi
+
+
+class Idealiser:
+    """Finds Viterbi paths of one structure's sweeps, for any values."""
+
+    def __init__(self, structure: ChannelStructure) -> None:
+        self._structure = structure
+        self._packed = [read_only(part) for part in structure.pack(structure.sweeps, lanes=False)]
+
+    def _paths(self, parameters: Floats) -> list[Ints]:
+        lead = self._structure.lead
+        ends = np.cumsum([lead + len(sweep) for sweep in self._structure.sweeps])
+        return [path[lead:] for path in np.split(viterbi(parameters, *self._packed), ends[:-1])]
+
+    def table(self, values: Floats) -> pd.DataFrame:
+        structure, patch, scheme = self._structure, self._structure.patch, self._structure.scheme
+        paths = [structure.chain.base[p] for p in self._paths(structure.chain_parameters(values))]
+        levels = values[structure.parameters.levels[structure.voltage_of]] @ patch.mix.T
+        ideal = [
+            levels[structure.condition_of[i], patch.level_of[path]] + structure.baseline(values, i)
+            for i, path in enumerate(paths)
+        ]
+        states = np.concatenate(paths)
+        return structure.specification.data.assign(
+            time=np.concatenate([np.arange(len(path)) * structure.dt for path in paths]),
+            state=pd.Categorical.from_codes(states, patch.labels(scheme.states)),
+            open_channels=(patch.counts @ (scheme.class_of > 0))[states],
+            level=np.concatenate(ideal),
+        )[["sweep", "time", "current", "state", "open_channels", "level"]]
+
+    def residuals(self, values: Floats) -> list[Floats]:
+        """Return each sample's standardised error, given the path and the earlier samples."""
+        structure, order, n = (
+            self._structure,
+            self._structure.order,
+            len(self._structure.patch.counts),
+        )
+        parameters, residuals = structure.chain_parameters(values), []
+        size = n + n * n + structure.chain.n_emissions * (order + 1) * (order + 2)
+        blocks = parameters[: size * len(structure.conditions)].reshape(-1, size)
+        rows = blocks[:, n + n * n :].reshape(len(blocks), -1, order + 1, order + 2)[:, :, order]
+        for i, path in enumerate(self._paths(parameters)):
+            own, emission = rows[structure.condition_of[i]], structure.chain.emission[path]
+            x = np.append(
+                np.full(order, np.nan), structure.sweeps[i] - structure.baseline(values, i)
+            )
+            lagged = (
+                own[emission, lag] * x[order - lag : len(x) - lag] for lag in range(order + 1)
+            )
+            residuals.append(sum(lagged, -own[emission, -1]))
+        return residuals
+
+
+def autocorrelation(residuals: list[Floats], lags: int) -> Floats:
+    """Pool the sweeps, pairing only samples of one sweep that are both present."""
+    joined = np.concatenate([np.append(sweep, np.full(lags, np.nan)) for sweep in residuals])
+    centred = np.nan_to_num(joined - np.nanmean(joined))
+    return np.array([centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)]) / (
+        centred @ centred
+    )
+
+
+def stays(ideal: pd.DataFrame, dt: float) -> pd.DataFrame:
+    """Merge samples into stays; one that touches an end or a gap is not `complete`."""
+    sweep, count = ideal["sweep"].to_numpy(), ideal["open_channels"].to_numpy()
+    new_sweep = np.diff(sweep, prepend=-1, append=-1) != 0
+    bounds = np.flatnonzero(new_sweep | (np.diff(count, prepend=-1, append=-1) != 0))
+    first, last = bounds[:-1], bounds[1:]
+    gaps = np.append(0, ideal["current"].isna().cumsum())
+    unbroken = gaps[np.minimum(last + 1, len(sweep))] == gaps[np.maximum(first - 1, 0)]
+    return pd.DataFrame(
+        {
+            "sweep": sweep[first],
+            "start": ideal["time"].to_numpy()[first],
+            "duration": (last - first) * dt,
+            "open_channels": count[first],
+            "complete": ~new_sweep[first] & ~new_sweep[last] & unbroken,
+        }
+    )

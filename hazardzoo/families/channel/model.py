@@ -1,0 +1,141 @@
+"""The PyMC model of an ion channel."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from hazardzoo.arrays import Floats
+from hazardzoo.errors import HazardzooError
+from hazardzoo.families.channel import observed
+from hazardzoo.families.channel.kinetics import occupancy
+from hazardzoo.families.channel.labels import Symmetries
+from hazardzoo.families.channel.result import ChannelFit
+from hazardzoo.families.channel.scheme import Scheme
+from hazardzoo.families.channel.structure import ChannelStructure
+from hazardzoo.inference.parametric import ParametricModel, Peak
+from hazardzoo.inference.target import Target
+
+
+class _Started:
+    """A structure whose search for the mode begins elsewhere."""
+
+    def __init__(self, structure: ChannelStructure, starts: Sequence[Floats]) -> None:
+        self._structure, self._starts = structure, starts
+
+    def starts(self) -> Sequence[Floats]:
+        return self._starts
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._structure, name)
+
+
+class _Search(ParametricModel):
+    """The compiled density with no PyMC variables, which take longer to make than a refit."""
+
+    def _define(self) -> None:
+        pass
+
+
+class ChannelModel(ParametricModel):
+    """The model that `hz.ion_channel` returns."""
+
+    result_class = ChannelFit
+    structure: ChannelStructure
+
+    def _observe(self, values: Any) -> None:
+        observed.register(self.structure, values)
+
+    @property
+    def scheme(self) -> Scheme:
+        """The gating scheme."""
+        return self.structure.scheme
+
+    def with_scheme(self, scheme: Scheme) -> Self:
+        """Return the model of the same sweeps and noise under another scheme.
+
+        Priors that you set are kept wherever the new model has a parameter of that name.
+
+        Examples
+        --------
+        >>> import hazardzoo as hz
+        >>> two = hz.Scheme("C <-> O", open="O")
+        >>> trace = two.simulate({"C -> O": 100, "O -> C": 400}, dt=1e-4, samples=2000)
+        >>> model = hz.ion_channel(trace, two, dt=1e-4)
+        >>> model.with_scheme(hz.Scheme("B <-> C <-> O", open="O")).scheme.states
+        ['B', 'C', 'O']
+        """
+        if not isinstance(scheme, Scheme) or self.is_extended:
+            raise HazardzooError("with_scheme takes an hz.Scheme, and a model with nothing added.")
+        old = self.specification
+        made = dict(old.choices.made)
+        if len(scheme.classes) != len(self.scheme.classes):
+            del made["guesses"]
+        arguments = old.arguments | {"scheme": scheme.arguments}
+        structure = ChannelStructure(
+            replace(old, arguments=arguments, choices=type(old.choices)(made))
+        )
+        defaults = structure.parameters.priors
+        kept = {
+            entry.stated_as: entry.prior
+            for name, entry in self.prior_table.items()
+            if name in defaults and not entry.is_default
+        }
+        return type(self)(structure, defaults.updated(kept))
+
+    def derived(self, values: Floats) -> dict[str, Floats]:
+        structure, scheme = self.structure, self.scheme
+        first, last = len(scheme.free_rates), len(scheme.parameters)
+        rates, slopes = (
+            scheme.rates(values, 1.0, 0.0),
+            values[..., first:last] @ scheme.slopes.matrix.T,
+        )
+        named = {name: rates[..., k] for k, name in enumerate(scheme.transitions)}
+        for k in np.flatnonzero(scheme.charged):
+            named[f"{scheme.transitions[k]}: voltage"] = slopes[..., k]
+        named = {name: draws for name, draws in named.items() if name not in self.prior_table}
+        if structure.free_start and (start := structure.start_probabilities(values)) is not None:
+            named |= {f"start[{state}]": start[..., i] for i, state in enumerate(scheme.states)}
+        if structure.at_equilibrium and len(structure.conditions) == 1:
+            shares = occupancy(scheme.arrange(scheme.rates(values, *structure.conditions[0])))
+            named["open_probability"] = shares[..., scheme.class_of > 0].sum(axis=-1)
+        return named
+
+    @cached_property
+    def _symmetries(self) -> Symmetries:
+        return Symmetries(self.structure, self.prior_table)
+
+    @cached_property
+    def _peaks(self) -> dict[bool, Peak]:
+        return {}
+
+    def search(
+        self, starts: Sequence[Floats], use_priors: bool, sweeps: Sequence[Floats] | None = None
+    ) -> Peak:
+        """Climb from `starts`, on these sweeps or on other currents of the same shape."""
+        structure = self.structure if sweeps is None else self.structure.with_sweeps(sweeps)
+        started: Any = _Started(structure, starts)
+        return _Search(started, self.prior_table).peak(use_priors=use_priors)
+
+    def peak(self, *, use_priors: bool = True, progressbar: bool = False) -> Peak:
+        if use_priors not in self._peaks:
+            peak = super().peak(use_priors=use_priors, progressbar=progressbar)
+            values = self.values(peak.free)
+            if (canonical := self._symmetries.canonical(values)) is not values:
+                peak = self.search([canonical], use_priors)
+            self._peaks[use_priors] = peak
+        return self._peaks[use_priors]
+
+    def target(self, progressbar: bool) -> Target:
+        target = super().target(progressbar)
+        if self.is_extended:
+            return target
+        peak = self.peak()
+
+        def relabelled(z: Floats) -> Any:
+            values = self.values(peak.free + z @ peak.root.T)
+            return self.to_dataset(self._symmetries.nearest(values, self.values(peak.free)))
+
+        return replace(target, to_dataset=relabelled)

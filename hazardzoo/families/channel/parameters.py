@@ -1,0 +1,142 @@
+"""The named parameters of a channel model, with their default priors and starting values."""
+
+import math
+from itertools import islice, permutations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.priors import Prior, PriorTable
+from hazardzoo.priors.table import NamedPrior
+
+if TYPE_CHECKING:
+    from hazardzoo.families.channel.structure import ChannelStructure
+
+_RATE_SPREAD = 2.0
+
+
+def _log_normal(median: float, sigma: float) -> Prior:
+    return Prior("LogNormal", {"mu": math.log(median), "sigma": float(sigma)}, lower=0.0)
+
+
+class Parameters:
+    """In order: free rates, voltage slopes, starting odds, levels and sds, filter, baselines.
+
+    Attributes
+    ----------
+    odds, noise
+        The positions of the starting odds, and of the estimated taps or partial autocorrelations.
+    levels, sds
+        Positions, as voltages by classes.
+    offsets, drifts
+        Each sweep's positions; -1 where it has none.
+    """
+
+    def __init__(self, structure: "ChannelStructure", guesses: list[dict[str, Any]]) -> None:
+        self._structure, self._guesses = structure, guesses
+        self._entries: list[NamedPrior] = []
+        self._values: list[float] = []
+        self._add_rates()
+        scheme = structure.scheme
+        others = np.array(scheme.states)[structure.start > 0][1:] if structure.free_start else []
+        self.odds = [self._add(f"start.odds[{state}]", _log_normal(1, 2), 0.3) for state in others]
+        self.levels, self.sds = self._add_levels()
+        self.noise = self._add_noise()
+        self.offsets, self.drifts = self._add_baselines()
+        self.priors = PriorTable(self._entries)
+
+    def _add(self, name: str, prior: Prior, value: float) -> int:
+        domain = {0: "positive", -1: "correlation", -math.inf: "real"}[prior.lower]
+        self._entries.append(NamedPrior(name, domain, prior, name))
+        self._values.append(value)
+        return len(self._values) - 1
+
+    def _add_rates(self) -> None:
+        structure, scheme = self._structure, self._structure.scheme
+        concentrations = [c for c, _ in structure.conditions if c]
+        typical = math.exp(np.log(concentrations).mean()) if concentrations else 1.0
+        voltages = np.array([v or 0.0 for _, v in structure.conditions])
+        slope_sd = 3 / (np.ptp(voltages) or abs(voltages[0]) or 1.0)
+        for name, k in zip(scheme.free_rates, scheme.log_rates.free, strict=True):
+            kind = "shutting" if scheme.class_of[scheme.edges[k][0]] else "opening"
+            rate = math.exp(np.mean([math.log(guess[kind]) for guess in self._guesses]))
+            rate /= structure.dt * (typical if scheme.binding[k] else 1.0)
+            # The parameter is the rate at 0 volts, which may be far from the data.
+            spread = math.hypot(_RATE_SPREAD, slope_sd * voltages.mean() * scheme.charged[k])
+            self._add(name, _log_normal(rate, spread), rate)
+        for name in scheme.free_slopes:
+            self._add(name, Prior.normal(0, slope_sd), 0.0)
+
+    def _add_levels(self) -> tuple[Ints, Ints]:
+        levels, sds, classes = [], [], self._structure.scheme.classes
+        for voltage, guess in zip(self._structure.voltages, self._guesses, strict=True):
+            at = f"[{voltage:g}]" if len(self._guesses) > 1 else ""
+            shut, *conducting = guess["levels"]
+            width = abs(conducting[-1] - shut) / 2
+            for name, value in zip(classes, [shut, *conducting[::-1]], strict=True):
+                centre = shut if name == classes[0] else np.mean(conducting)
+                levels.append(self._add(f"{name}{at}.level", Prior.normal(centre, width), value))
+            for name in classes:
+                sds.append(self._add(f"{name}{at}.sd", _log_normal(guess["sd"], 1), guess["sd"]))
+        return np.reshape(levels, (-1, len(classes))), np.reshape(sds, (-1, len(classes)))
+
+    def _add_noise(self) -> list[int]:
+        structure = self._structure
+        if structure.noise == "ar":
+            first = float(np.clip(self._guesses[0]["correlation"], -0.9, 0.9))
+            return [
+                self._add(f"noise.pacf[{lag}]", Prior.correlation(1), first * (lag == 1))
+                for lag in range(1, structure.order + 1)
+            ]
+        size = structure.n_taps
+        return [
+            self._add(f"filter.tap[{lag}]", Prior.normal(1 / size, 0.5), 0.0)
+            for lag in range(1, size if structure.taps is None else 0)
+        ]
+
+    def _add_baselines(self) -> tuple[Ints, Ints]:
+        structure, options = self._structure, self._structure.arguments
+        offsets, drifts = np.full((2, len(structure.sweeps)), -1)
+        duration = max(map(len, structure.sweeps)) * structure.dt
+        for group, guess in enumerate(self._guesses):
+            members = np.flatnonzero(structure.voltage_of[structure.condition_of] == group)
+            amplitude = abs(guess["levels"][-1] - guess["levels"][0])
+            for sweep, (offset, slope) in zip(members, guess["baselines"], strict=True):
+                if options["baseline"] == "sweep" and sweep != members[0]:
+                    prior = Prior.normal(offset, amplitude / 2)
+                    offsets[sweep] = self._add(f"baseline.offset[{sweep}]", prior, offset)
+                slope /= structure.dt
+                prior = Prior.normal(slope, amplitude / duration)
+                if options["drift"] == "sweep":
+                    drifts[sweep] = self._add(f"baseline.drift[{sweep}]", prior, slope)
+                elif options["drift"] and drifts.max() < 0:
+                    drifts[:] = self._add("baseline.drift", prior, slope)
+        return offsets, drifts
+
+    def starts(self) -> list[Floats]:
+        """Vary what the data's histogram cannot tell: hidden rates, sublevels' order, the taps."""
+        scheme, rng = self._structure.scheme, np.random.default_rng(0)
+        hidden = len(scheme.states) > len(scheme.classes)
+        orders = list(islice(permutations(range(1, len(scheme.classes))), 6))
+        estimated = self._structure.taps is None
+        sources = [scheme.edges[k][0] for k in scheme.log_rates.free]
+        starts = []
+        for turn in range(max(4 if hidden else 1, len(orders), 3 * estimated)):
+            values = np.array(self._values)
+            values[self.levels[:, 1:]] = values[self.levels[:, orders[turn % len(orders)]]]
+            if hidden:
+                pace = np.zeros(len(scheme.states))
+                for kind in range(len(scheme.classes)):
+                    members = np.flatnonzero(scheme.class_of == kind)
+                    ranks = np.arange(len(members)) - (len(members) - 1) / 2
+                    pace[members] = [ranks, -ranks, rng.permutation(ranks)][min(turn, 2)]
+                jitter = (0.2 if turn < 2 else 1.0) * rng.standard_normal(len(sources))
+                values[: len(sources)] *= np.exp(1.5 * pace[sources] + jitter)
+            if estimated:
+                size = self._structure.n_taps
+                centre = (size - 1) * (0.45, 0.1, 0.9)[turn % 3]
+                taps = np.exp(-((np.arange(size) - centre) ** 2) * 3 / size)
+                values[self.noise] = taps[1:] / taps.sum()
+            starts.append(values)
+        return starts

@@ -1,0 +1,80 @@
+"""Identical, independent channels as one chain, whose state counts the channels in each state."""
+
+import math
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+from numbers import Integral
+
+import numpy as np
+
+from hazardzoo.arrays import Bools, Floats, Ints
+from hazardzoo.errors import HazardzooError
+from hazardzoo.families.channel.rates import Edge, reachable
+
+_MOST_STATES = 500
+
+
+class Patch:
+    """The lumped chain. For one channel it is the scheme itself.
+
+    Attributes
+    ----------
+    counts, ways
+        Patch states by the scheme's states, and each one's multinomial coefficient.
+    moves
+        Rows of (from, to, transition, channels that can make it).
+    level_of, mix
+        Each patch state's level, and each level as a combination of the classes. An open channel
+        adds its class's excess over "shut" to the current and to the variance.
+    """
+
+    def __init__(self, class_of: Ints, edges: Sequence[Edge], channels: int) -> None:
+        if not isinstance(channels, Integral) or channels < 1:
+            raise HazardzooError("`channels` must be a positive whole number.")
+        n = len(class_of)
+        if (size := math.comb(n + channels - 1, channels)) > _MOST_STATES:
+            raise HazardzooError(
+                f"{channels} channels of {n} states make {size:,} states of the patch; the limit "
+                f"is {_MOST_STATES}. Use a smaller scheme."
+            )
+        self.channels, self.edges = int(channels), edges
+        groups = combinations_with_replacement(range(n), channels)
+        self.counts: Ints = np.array([np.bincount(group, minlength=n) for group in groups])
+        self.ways: Floats = np.array(
+            [math.factorial(channels) / math.prod(map(math.factorial, c)) for c in self.counts]
+        )
+        place, unit = {tuple(c): i for i, c in enumerate(self.counts)}, np.eye(n, dtype=int)
+        self.moves: Ints = np.array(
+            [
+                (at, place[tuple(count - unit[i] + unit[j])], k, count[i])
+                for at, count in enumerate(self.counts)
+                for k, (i, j) in enumerate(edges)
+                if count[i]
+            ]
+        )
+        conducting = (self.counts @ np.eye(class_of.max() + 1)[class_of])[:, 1:]
+        distinct, self.level_of = np.unique(conducting[:, ::-1], axis=0, return_inverse=True)
+        self.mix: Floats = np.column_stack([1 - distinct.sum(axis=1), distinct[:, ::-1]])
+
+    @property
+    def possible(self) -> Bools:
+        """Which entries of a sample's transition matrix can be positive."""
+        allowed = np.zeros((len(self.counts),) * 2, bool)
+        allowed[self.moves[:, 0], self.moves[:, 1]] = True
+        return reachable(allowed)
+
+    def generator(self, single: Floats) -> Floats:
+        matrix, rates = np.zeros((len(self.counts),) * 2), single[tuple(np.transpose(self.edges))]
+        matrix[self.moves[:, 0], self.moves[:, 1]] = rates[self.moves[:, 2]] * self.moves[:, 3]
+        return matrix - np.diag(matrix.sum(axis=1))
+
+    def probabilities(self, single: Floats) -> Floats:
+        return self.ways * (single**self.counts).prod(axis=1)
+
+    def labels(self, states: Sequence[str]) -> list[str]:
+        if self.channels == 1:
+            return list(states)
+        return [
+            " + ".join(f"{k} {state}" for k, state in zip(count, states, strict=True) if k)
+            for count in self.counts
+        ]

@@ -1,0 +1,180 @@
+"""Choosing between schemes: likelihood ratios for nested ones, held-out data for any."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from hazardzoo.arrays import Floats
+from hazardzoo.errors import HazardzooError, listing, require_choice
+from hazardzoo.families.channel.scheme import Scheme
+from hazardzoo.progress import progress
+
+if TYPE_CHECKING:
+    from hazardzoo.families.channel.model import ChannelModel
+
+# A statistic this small is the optimiser's tolerance, and counts as 0.
+_NEGLIGIBLE = 1e-3
+
+
+def rival(model: "ChannelModel", other: Any) -> "ChannelModel":
+    """Take a scheme, a model or a fit as a model of the same sweeps."""
+    if isinstance(other, Scheme):
+        return model.with_scheme(other)
+    found = other if isinstance(other, type(model)) else getattr(other, "model", None)
+    if not isinstance(found, type(model)):
+        raise HazardzooError("Compare with an hz.Scheme, or a model or fit from hz.ion_channel.")
+    if not found.specification.data.equals(model.specification.data):
+        raise HazardzooError("The two models are of different sweeps, so they cannot be compared.")
+    if found.is_extended or model.is_extended:
+        raise HazardzooError("A comparison cannot include what was added to a model.")
+    return found
+
+
+def mixture_p_value(statistic: float, df: int, boundary: int) -> float:
+    """Return the tail of the binomial mixture of chi-squares on df - boundary to df degrees."""
+    if statistic < _NEGLIGIBLE:
+        return 1.0
+    freed = np.arange(boundary + 1)
+    degrees = df - boundary + freed
+    weights = stats.binom.pmf(freed, boundary, 0.5)
+    return float(weights[degrees > 0] @ stats.chi2.sf(statistic, degrees[degrees > 0]))
+
+
+def _n_free(model: "ChannelModel") -> int:
+    return sum(not entry.prior.is_fixed for entry in model.prior_table.values())
+
+
+def _embedded(full: "ChannelModel", null: "ChannelModel", values: Floats) -> list[Floats]:
+    """Start the larger model at the smaller one's fit, with the new ways out nearly closed."""
+    known = dict(zip(null.prior_table, values, strict=True)) | null.derived(values)
+    starts, scheme = [], full.scheme
+    for start, share in zip(full.structure.starts()[:1] * 2, (1e-6, 0.1), strict=False):
+        start = np.array([known.get(n, x) for n, x in zip(full.prior_table, start, strict=True)])
+        for k, name in enumerate(scheme.free_rates):
+            if name not in known and name.split(" -> ")[0] in null.scheme.states:
+                start[k] *= share
+        starts.append(start)
+    return starts[: 1 + (scheme.transitions != null.scheme.transitions)]
+
+
+def _maximum(
+    model: "ChannelModel", starts: Sequence[Floats], sweeps: Sequence[Floats] | None = None
+) -> tuple[float, Floats]:
+    peak = model.search(starts, False, sweeps)
+    return peak.log_density, model.values(peak.free)
+
+
+def likelihood_ratio(
+    full: "ChannelModel",
+    null: "ChannelModel",
+    boundary: int | None,
+    bootstrap: int,
+    random_seed: Any,
+    progressbar: bool,
+) -> pd.Series:
+    if extra := [name for name in null.scheme.transitions if name not in full.scheme.transitions]:
+        raise HazardzooError(
+            f"The simpler scheme is not nested in this one, which lacks {listing(extra)}. Give "
+            "shared states the same names, or use `cross_validate`."
+        )
+    for name in ("noise", "bessel", "taps", "channels", "dt"):
+        settings = (null.structure.arguments[name], full.structure.arguments[name])
+        if settings[0] != settings[1] and (
+            name in ("channels", "dt") or null.structure.noise != "white"
+        ):
+            raise HazardzooError(
+                f"The models differ in `{name}`: they are not nested. Use `cross_validate`."
+            )
+    if (df := _n_free(full) - _n_free(null)) < 1:
+        raise HazardzooError("The simpler model must have fewer free parameters than this one.")
+    if boundary is None:
+        new = [name for name in full.scheme.free_rates if name not in null.scheme.transitions]
+        boundary = min(df, sum(name.split(" -> ")[0] in null.scheme.states for name in new))
+    if not isinstance(boundary, Integral) or not 0 <= int(boundary) <= df:
+        raise HazardzooError(f"`boundary` must be a whole number from 0 to {df}.")
+    if not isinstance(bootstrap, Integral) or bootstrap < 0:
+        raise HazardzooError("`bootstrap` must be the number of simulated data sets, such as 199.")
+
+    def compare(null_starts: Sequence[Floats], sweeps: Any = None) -> tuple[float, float, Floats]:
+        low, values = _maximum(null, null_starts, sweeps)
+        starts = [*_embedded(full, null, values), *full.structure.starts()]
+        return low, max(low, _maximum(full, starts, sweeps)[0]), values
+
+    with progress("Likelihood ratio", 1 + bootstrap, show=progressbar) as bar:
+        low, high, truth = compare(null.structure.starts())
+        statistic, simulated = 2 * (high - low), []
+        bar.update()
+        for rng in np.random.default_rng(random_seed).spawn(bootstrap):
+            under, over, _ = compare([truth], null.structure.simulate(truth, rng))
+            simulated.append(2 * (over - under))
+            bar.update()
+    result = pd.Series(
+        {
+            "log_likelihood": high,
+            "simpler_log_likelihood": low,
+            "statistic": statistic,
+            "df": df,
+            "boundary": boundary,
+            "p_value": mixture_p_value(statistic, df, boundary),
+        },
+        name="likelihood ratio",
+    )
+    if bootstrap:
+        reached = np.sum(np.array(simulated) >= statistic - _NEGLIGIBLE)
+        result["bootstrap_p_value"] = (1 + reached) / (1 + bootstrap)
+        result.attrs["bootstrap_statistics"] = simulated
+    return result
+
+
+def _held_out(model: "ChannelModel", folds: int, by: str, bar: Any) -> Floats:
+    """Return log p(held-out samples | the rest), at the mode fitted to the rest, for each unit."""
+    structure, start = model.structure, model.values(model.peak().free)
+    scores = np.zeros(len(structure.sweeps) if by == "sweep" else folds)
+    for fold in range(folds):
+        kept = [sweep.copy() for sweep in structure.sweeps]
+        for i, sweep in enumerate(kept):
+            if by == "block":
+                sweep[fold * len(sweep) // folds : (fold + 1) * len(sweep) // folds] = np.nan
+            elif i % folds == fold:
+                sweep[:] = np.nan
+        values = model.values(model.search([start], True, kept).free)
+        gain = structure.log_likelihood(values) - structure.log_likelihood(
+            values, structure.pack(kept)
+        )
+        if by == "sweep":
+            scores[fold::folds] = gain[fold::folds]
+        else:
+            scores[fold] = gain.sum()
+        bar.update()
+    return scores
+
+
+def cross_validate(
+    models: Mapping[str, "ChannelModel"], folds: int, by: str | None, progressbar: bool
+) -> pd.DataFrame:
+    if not isinstance(folds, Integral) or folds < 2:
+        raise HazardzooError("`folds` must be a whole number, at least 2.")
+    structures = [model.structure for model in models.values()]
+    own = any("sweep" in (s.arguments["baseline"], s.arguments["drift"]) for s in structures)
+    whole = len(structures[0].sweeps) >= folds and not own
+    by = by or ("sweep" if whole else "block")
+    require_choice("by", by, ("sweep", "block"))
+    if by == "sweep" and not whole:
+        raise HazardzooError(
+            "Holding out sweeps needs one for each fold, and no baseline that is a sweep's own. "
+            "Use by='block'."
+        )
+    with progress("Cross-validation", folds * len(models), show=progressbar) as bar:
+        scores = pd.DataFrame({name: _held_out(m, folds, by, bar) for name, m in models.items()})
+    gaps = scores.sub(scores[scores.sum().idxmax()], axis=0)
+    table = {
+        "log_score": scores.sum(),
+        "difference": gaps.sum(),
+        "difference_se": gaps.std() * np.sqrt(len(gaps)),
+        "parameters": pd.Series({name: _n_free(model) for name, model in models.items()}),
+    }
+    return pd.DataFrame(table).sort_values("log_score", ascending=False)

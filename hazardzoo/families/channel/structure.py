@@ -1,0 +1,256 @@
+"""All that a channel model builds from its data and scheme, once."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.errors import DataError, HazardzooError, listing
+from hazardzoo.families.channel.filters import given_taps
+from hazardzoo.families.channel.guess import guess
+from hazardzoo.families.channel.parameters import Parameters
+from hazardzoo.families.channel.patch import Patch
+from hazardzoo.families.channel.rates import reachable
+from hazardzoo.families.channel.scheme import Scheme
+from hazardzoo.families.channel.simulation import Recording
+from hazardzoo.inference.model import Specification
+from hazardzoo.ops.forward import channel
+from hazardzoo.ops.forward.layout import Chain, pack
+from hazardzoo.ops.forward.op import channel_log_likelihood
+from hazardzoo.ops.forward.passes import read_only
+from hazardzoo.ops.kernel import Packed
+
+_MOST_STATES = 4096
+type Condition = tuple[float | None, float | None]
+
+
+def sweep_frame(sweeps: Sequence[Floats]) -> pd.DataFrame:
+    """Put sweeps in the long table that a saved fit holds."""
+    numbers = np.repeat(np.arange(len(sweeps), dtype=np.int32), [len(s) for s in sweeps])
+    return pd.DataFrame({"sweep": numbers, "current": np.concatenate(sweeps)})
+
+
+class ChannelStructure:
+    """The sweeps, the hidden chain, and the map from named values to its parameters.
+
+    Attributes
+    ----------
+    conditions, condition_of
+        The distinct (concentration, voltage) pairs, and each sweep's.
+    voltages, voltage_of
+        The distinct voltages, which have their own levels, and each condition's.
+    taps, n_taps, order
+        The filter (None if estimated), and how many earlier samples predict each sample.
+    start
+        Weights on the first state: zero where a sweep cannot start.
+    lead
+        Missing samples put before each sweep, so that its remembered history is at equilibrium.
+    """
+
+    graph = staticmethod(channel_log_likelihood)
+
+    def __init__(self, specification: Specification) -> None:
+        self.specification, self.arguments = specification, specification.arguments
+        given, frame, choices = self.arguments, specification.data, specification.choices
+        self.scheme, self.dt, self.noise = Scheme(**given["scheme"]), given["dt"], given["noise"]
+        ends = np.flatnonzero(np.diff(frame["sweep"].to_numpy())) + 1
+        self.sweeps: list[Floats] = np.split(frame["current"].to_numpy(), ends)
+        self.patch = Patch(self.scheme.class_of, self.scheme.edges, given["channels"])
+        self._find_conditions()
+        self._find_start()
+        self._find_filter()
+        history = self.order + self.n_taps - 1
+        if (size := len(self.patch.counts) * len(self.patch.mix) ** history) > _MOST_STATES:
+            raise HazardzooError(
+                f"Remembering {history} samples makes {size:,} hidden states; the limit is "
+                f"{_MOST_STATES:,}. Lower `order`, or shorten the filter by keeping fewer samples "
+                "(`Sweeps.decimate`)."
+            )
+        self.chain = Chain.of(self.patch.level_of, self.patch.possible, history)
+        self.lead = history if self.at_equilibrium else 0
+        guesses = choices.decide("guesses", self._guesses)
+        self.notes = [self._direction(v, g) for v, g in zip(self.voltages, guesses, strict=True)]
+        self.doubts = [note for note, g in zip(self.notes, guesses, strict=True) if g["doubtful"]]
+        if missing := int(frame["current"].isna().sum()):
+            self.notes.append(f"{missing:,} missing samples advance the chain with no emission.")
+        self.parameters = Parameters(self, guesses)
+        self.has_baseline = max(self.parameters.offsets.max(), self.parameters.drifts.max()) >= 0
+        self.mechanism = self._mechanism()
+        self.packed = self.pack(self.sweeps)
+
+    @property
+    def data(self) -> Sequence[Any]:
+        return [*self.packed, *self.mechanism]
+
+    def starts(self) -> Sequence[Floats]:
+        return self.parameters.starts()
+
+    def with_sweeps(self, sweeps: Sequence[Floats]) -> "ChannelStructure":
+        """Return the same model, with the same choices, of other currents in the same sweeps."""
+        return ChannelStructure(replace(self.specification, data=sweep_frame(sweeps)))
+
+    def _find_conditions(self) -> None:
+        blank = [None] * len(self.sweeps)
+        columns = (self.arguments[name] or blank for name in ("concentration", "voltage"))
+        pairs = list(zip(*columns, strict=True))
+        self.conditions: list[Condition] = sorted(set(pairs))
+        self.condition_of: Ints = np.array([self.conditions.index(pair) for pair in pairs])
+        self.voltages = list(dict.fromkeys(voltage for _, voltage in self.conditions))
+        self.voltage_of: Ints = np.array([self.voltages.index(v) for _, v in self.conditions])
+
+    def _find_start(self) -> None:
+        scheme, start = self.scheme, self.arguments["start"]
+        self.at_equilibrium, self.free_start = start == "equilibrium", start == "free"
+        follows, states = reachable(scheme.allowed), np.array(scheme.states)
+        if self.at_equilibrium and not follows.all():
+            raise DataError(
+                f"At equilibrium {listing(states[~follows.all(axis=0)].tolist())} cannot be "
+                "reached, because the channel never returns there. Add the way back; or, for "
+                "sweeps that follow a step, give start='free' or the state that they start in."
+            )
+        if self.at_equilibrium and any(c == 0 for c, _ in self.conditions):
+            unbound = reachable(scheme.arrange(1.0 * ~scheme.binding) > 0)
+            if not unbound.all(axis=0).any():
+                raise DataError(
+                    "At concentration 0 the scheme has no one equilibrium. Give `start`."
+                )
+        self.start = np.ones(len(states))
+        if not self.at_equilibrium and not self.free_start:
+            self.start = scheme.start_weights(start)
+        if len(never := states[~follows[self.start > 0].any(axis=0)]):
+            raise DataError(
+                f"{listing(never.tolist())} cannot be reached from start={start!r}. Remove it from "
+                "the scheme, or add a transition into it."
+            )
+
+    def _find_filter(self) -> None:
+        given, choices = self.arguments, self.specification.choices
+        self.taps: Floats | None = None
+        if isinstance(given["taps"], Integral):
+            self.n_taps = int(given["taps"])
+        else:
+            self.taps = choices.decide(
+                "taps", lambda: given_taps(given["taps"], given["bessel"], given["poles"], self.dt)
+            )
+            self.n_taps = len(self.taps)
+        usual = {"white": 0, "ar": 1, "filtered": min(2, 2 * (self.n_taps - 1))}[self.noise]
+        self.order: int = choices.decide("order", lambda: given["order"] or usual)
+
+    def _guesses(self) -> list[dict[str, Any]]:
+        groups, given = self.voltage_of[self.condition_of], self.arguments
+        return [
+            guess(
+                [self.sweeps[i] for i in np.flatnonzero(groups == group)],
+                len(self.scheme.classes),
+                self.patch.channels,
+                given["openings"][int(np.argmax(groups == group))] if given["openings"] else None,
+                given["baseline"],
+                given["drift"],
+            )
+            for group in range(len(self.voltages))
+        ]
+
+    @staticmethod
+    def _direction(voltage: float | None, found: dict[str, Any]) -> str:
+        where = "" if voltage is None else f" at voltage {voltage:g}"
+        return (
+            f"Openings{where} are taken to go {'up' if found['upward'] else 'down'}, from about "
+            f"{found['levels'][0]:.3g} to {found['levels'][-1]:.3g}."
+        )
+
+    def _mechanism(self) -> Packed:
+        scheme, named = self.scheme, self.parameters
+        n_rates, width = len(scheme.edges), len(scheme.parameters) + len(named.odds)
+        exponents = np.zeros((len(self.conditions), n_rates + len(scheme.states), width))
+        factors = np.zeros(exponents.shape[:2])
+        for k, condition in enumerate(self.conditions):
+            own, exponents[k, :n_rates, : len(scheme.parameters)] = scheme.linear_form(*condition)
+            factors[k] = np.append(own * self.dt, self.start)
+        if self.free_start:
+            exponents[:, n_rates + 1 + np.arange(len(named.odds)), named.odds] = 1
+        logged = np.ones(width, bool)
+        logged[len(scheme.free_rates) : len(scheme.parameters)] = False
+        constants = np.empty(0) if self.taps is None else self.taps[1:]
+        shared = [*(len(named.priors) + np.arange(len(constants))), *named.noise]
+        inputs = [[*named.levels[v], *named.sds[v], *shared] for v in self.voltage_of]
+        # The kernel counts time from the first lead sample; a drift is 0 at the first real one.
+        places = np.column_stack([named.offsets, named.drifts, named.drifts, named.drifts])
+        weights = (places >= 0) * np.array([1, -self.lead * self.dt, self.dt, 0])
+        kept = slice(None if self.has_baseline else 0)
+        return channel.pack_mechanism(
+            logged=logged,
+            exponents=exponents,
+            factors=factors,
+            moves=self.patch.moves,
+            counts=self.patch.counts,
+            ways=np.empty(0) if self.at_equilibrium else self.patch.ways,
+            inputs=np.array(inputs),
+            constants=constants,
+            mix=self.patch.mix,
+            n_taps=self.n_taps,
+            order=self.order,
+            baseline_of=np.maximum(places, 0)[kept],
+            baseline_weights=weights[kept],
+        )
+
+    def pack(self, sweeps: Sequence[Floats], *, lanes: bool = True) -> Packed:
+        led = [np.append(np.full(self.lead, np.nan), sweep) for sweep in sweeps]
+        return pack(
+            self.chain,
+            led,
+            self.condition_of,
+            order=self.order,
+            baseline=self.has_baseline,
+            lanes=lanes,
+        )
+
+    def log_likelihood(self, values: Floats, packed: Packed | None = None) -> Floats:
+        """Return each sweep's log likelihood."""
+        data = self.packed if packed is None else packed
+        return channel.value_and_gradient(values, np.empty(0), *data, *self.mechanism)[2]
+
+    def chain_parameters(self, values: Floats) -> Floats:
+        return channel.chain_parameters(*map(read_only, (values, *self.mechanism)))
+
+    def start_probabilities(self, values: Floats) -> Floats | None:
+        """Return one channel's, for values with any leading dimensions; None at equilibrium."""
+        if self.at_equilibrium:
+            return None
+        weights = np.tile(self.start, (*values.shape[:-1], 1))
+        if self.free_start:
+            weights[..., 1:] = values[..., self.parameters.odds]
+        return weights / weights.sum(axis=-1, keepdims=True)
+
+    def recording(self, values: Floats, condition: int) -> Recording:
+        named, voltage = self.parameters, self.voltage_of[condition]
+        noise = values[named.noise]
+        return Recording(
+            self.patch,
+            self.scheme.arrange(self.scheme.rates(values, *self.conditions[condition])) * self.dt,
+            self.start_probabilities(values),
+            values[named.levels[voltage]],
+            values[named.sds[voltage]],
+            np.append(1 - noise.sum(), noise) if self.taps is None else self.taps,
+            noise if self.noise == "ar" else np.empty(0),
+        )
+
+    def baseline(self, values: Floats, sweep: int) -> Floats:
+        """Return what a sweep's offset and drift add to the levels."""
+        places = [self.parameters.offsets[sweep], self.parameters.drifts[sweep]]
+        offset, drift = np.append(values, 0.0)[places]
+        return offset + drift * self.dt * np.arange(len(self.sweeps[sweep]))
+
+    def simulate(self, values: Floats, rng: np.random.Generator) -> list[Floats]:
+        """Draw sweeps like the data's, with the same samples missing."""
+        drawn = list(self.sweeps)
+        for condition in range(len(self.conditions)):
+            members = np.flatnonzero(self.condition_of == condition)
+            lengths = [len(self.sweeps[i]) for i in members]
+            currents = self.recording(values, condition).draw(lengths, rng)
+            for i, current in zip(members, currents, strict=True):
+                drawn[i] = np.where(np.isnan(drawn[i]), np.nan, current + self.baseline(values, i))
+        return drawn
