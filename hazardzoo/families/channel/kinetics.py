@@ -55,7 +55,8 @@ class Dwell:
         self.exit = generator[..., kept, :][..., ~inside].sum(axis=-1)
         outside = occupancy(generator, start)[..., ~inside]
         flux = np.einsum("...i,...ij->...j", outside, generator[..., ~inside, :][..., kept])
-        self.ending = np.linalg.solve(-self.within, self.exit[..., None])[..., 0]
+        # With no ligand a state may have no way out, and the matrix is then singular.
+        self.ending = (np.linalg.pinv(-self.within) @ self.exit[..., None])[..., 0]
         with np.errstate(invalid="ignore"):
             self.entry = flux / (flux * self.ending).sum(axis=-1, keepdims=True)
 
@@ -71,6 +72,6 @@ class Dwell:
         left = np.einsum("...i,...ij->...j", self.entry, vectors)
         areas = left * (np.linalg.pinv(vectors) @ self.ending[..., None])[..., 0]
         order = np.argsort(-rates.real, axis=-1)
-        return 1 / np.take_along_axis(rates.real, order, -1), np.take_along_axis(
-            areas.real, order, -1
-        )
+        with np.errstate(divide="ignore"):
+            constants = 1 / np.abs(np.take_along_axis(rates.real, order, -1))
+        return constants, np.take_along_axis(areas.real, order, -1)

@@ -117,12 +117,12 @@ class Parameters:
     def starts(self) -> list[Floats]:
         """Vary what the data's histogram cannot tell: hidden rates, sublevels' order, the taps."""
         scheme, rng = self._structure.scheme, np.random.default_rng(0)
-        hidden = len(scheme.states) > len(scheme.classes)
+        hidden = len(scheme.states) - len(scheme.classes)
         orders = list(islice(permutations(range(1, len(scheme.classes))), 6))
         estimated = self._structure.taps is None
         sources = [scheme.edges[k][0] for k in scheme.log_rates.free]
         starts = []
-        for turn in range(max(4 if hidden else 1, len(orders), 3 * estimated)):
+        for turn in range(max(min(2 + 2 * hidden, 8) if hidden else 1, len(orders), 3 * estimated)):
             values = np.array(self._values)
             values[self.levels[:, 1:]] = values[self.levels[:, orders[turn % len(orders)]]]
             if hidden:
@@ -130,8 +130,10 @@ class Parameters:
                 for kind in range(len(scheme.classes)):
                     members = np.flatnonzero(scheme.class_of == kind)
                     ranks = np.arange(len(members)) - (len(members) - 1) / 2
-                    pace[members] = [ranks, -ranks, rng.permutation(ranks)][min(turn, 2)]
-                jitter = (0.2 if turn < 2 else 1.0) * rng.standard_normal(len(sources))
+                    # The first four starts try both orders of speed for shut and for open states.
+                    sign = (-1) ** (turn >> min(kind, 1))
+                    pace[members] = sign * ranks if turn < 4 else rng.permutation(ranks)
+                jitter = (0.3 if turn < 4 else 1.0) * rng.standard_normal(len(sources))
                 values[: len(sources)] *= np.exp(1.5 * pace[sources] + jitter)
             if estimated:
                 size = self._structure.n_taps

@@ -101,11 +101,12 @@ class ChannelPlots(ChannelQuantities):
         for position, axis in enumerate(axes):
             condition, kind = position // 2, ("open", "shut")[position % 2]
             dwell = self._dwell(kind, values, structure.conditions[condition])
+            if not np.isfinite(dwell.entry).all():
+                axis.set(title=f"{self._condition_label(condition)}: no {kind} time ends")
+                continue
             own = stays["sweep"].isin(self._members(condition)) & (structure.patch.channels == 1)
             seen = stays["duration"][own & ((stays["open_channels"] > 0) == (kind == "open"))]
-            slowest = (
-                np.median(dwell.components()[0][:, -1]) if np.isfinite(dwell.entry).all() else dt
-            )
+            slowest = np.median(dwell.components()[0][:, -1])
             longest = max(10 * dt, 1.5 * seen.max() if len(seen) else 10 * slowest)
             if len(seen):
                 # Edges fall between whole numbers of samples, or the first bins would alias.

@@ -269,7 +269,7 @@ class Scheme:
 
         Examples
         --------
-        >>> Scheme("C <-> O", open="O").generator({"C -> O": 10, "O -> C": 40}).tolist()
+        >>> Scheme("C <-> O", open="O").generator({"C -> O": 10, "O -> C": 40}).round().tolist()
         [[-10.0, 10.0], [40.0, -40.0]]
         """
         if set(rates) != set(self.parameters):

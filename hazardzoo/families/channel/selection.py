@@ -49,7 +49,7 @@ def _n_free(model: "ChannelModel") -> int:
 
 
 def _embedded(full: "ChannelModel", null: "ChannelModel", values: Floats) -> list[Floats]:
-    """Start the larger model at the smaller one's fit, with the new ways out nearly closed."""
+    """Start `full` at the values of `null`, with any new ways out nearly closed."""
     known = dict(zip(null.prior_table, values, strict=True)) | null.derived(values)
     starts, scheme = [], full.scheme
     for start, share in zip(full.structure.starts()[:1] * 2, (1e-6, 0.1), strict=False):
@@ -100,9 +100,15 @@ def likelihood_ratio(
         raise HazardzooError("`bootstrap` must be the number of simulated data sets, such as 199.")
 
     def compare(null_starts: Sequence[Floats], sweeps: Any = None) -> tuple[float, float, Floats]:
+        # Each model also starts from the other's fit, so that neither is left at a lesser peak.
         low, values = _maximum(null, null_starts, sweeps)
         starts = [*_embedded(full, null, values), *full.structure.starts()]
-        return low, max(low, _maximum(full, starts, sweeps)[0]), values
+        high, larger = _maximum(full, starts, sweeps)
+        again = _maximum(null, _embedded(null, full, larger)[:1], sweeps)
+        if again[0] > low + _NEGLIGIBLE:
+            low, values = again
+            high = max(high, _maximum(full, _embedded(full, null, values), sweeps)[0])
+        return low, max(low, high), values
 
     with progress("Likelihood ratio", 1 + bootstrap, show=progressbar) as bar:
         low, high, truth = compare(null.structure.starts())

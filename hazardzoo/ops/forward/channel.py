@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hazardzoo.arrays import Bools, Floats, Ints
-from hazardzoo.ops.forward.gating import equilibrium, exponential
+from hazardzoo.ops.forward.gating import equilibrium, exponential, pull_equilibrium
 from hazardzoo.ops.forward.noise import coefficients
 from hazardzoo.ops.forward.passes import evaluate
 from hazardzoo.ops.kernel import INTS, REALS, Packed, helper, kernel
@@ -116,11 +116,11 @@ def _gating(m: Any, values: Floats, condition: int, given: Floats, gradient: Flo
                 for r in range(first_weight, size):
                     by_log[r] -= pull * terms[r] / total
     else:
-        initial, inverse = equilibrium(generator)
-        for j in range(n if given.size else 0):
-            for k in range(n):
-                for i in range(n):
-                    by_transposed[j, i] -= initial[i] * inverse[j, k] * given[k]
+        initial = equilibrium(generator)
+        if given.size:
+            pulled = pull_equilibrium(generator, initial, given)
+            for k in range(n * n):
+                by_transposed[k // n, k % n] -= initial[k % n] * pulled[k // n]
     for at in range(0, m.moves.size if given.size else 0, 4):
         source, target, which = m.moves[at], m.moves[at + 1], m.moves[at + 2]
         change = by_transposed[target, source] - by_transposed[source, source]

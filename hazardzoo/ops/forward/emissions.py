@@ -10,9 +10,22 @@ from typing import Any
 import numpy as np
 
 from hazardzoo.arrays import Floats
+from hazardzoo.ops.forward.lanes import (
+    LANES,
+    ROUNDER,
+    larger,
+    load,
+    spread,
+    store,
+    times_power_of_two,
+    zero_lanes,
+)
 from hazardzoo.ops.kernel import helper
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_LOG_FLOOR, _LOG_2 = -600.0, math.log(2)
+_EVEN_TERMS = tuple(1 / math.factorial(power) for power in range(10, -1, -2))
+_ODD_TERMS = tuple(1 / math.factorial(power) for power in range(11, 0, -2))
 
 
 @helper
@@ -42,14 +55,13 @@ def _current(
 
 
 @helper
-def _residuals(row: Floats, x: Floats, order: int, lanes: int, cells: int, z: Floats) -> None:
-    now, weight, centre = x[order * lanes :], row[0], row[order + 1]
-    for cell in range(cells):
-        z[cell] = weight * now[cell] - centre
+def _earlier_terms(row: Floats, x: Floats, order: int, lanes: int, cells: int, z: Floats) -> bool:
+    """Fill z with the earlier samples' part of each residual; return whether there is one."""
     for lag in range(1, order + 1):
         earlier, weight = x[(order - lag) * lanes :], row[lag]
         for cell in range(cells):
-            z[cell] += weight * earlier[cell]
+            z[cell] = weight * earlier[cell] + (z[cell] if lag > 1 else 0.0)
+    return order > 0
 
 
 @helper
@@ -75,13 +87,15 @@ def log_densities(
                 b[e, cell] = parameters[at + sample * shape.n_emissions + e] if depth[cell] else 0.0
         return
     irregular = _current(shape, group, parameters, samples, first, steps, x)
+    now = x[order * lanes :]
     for e in range(shape.n_emissions):
         rows, out = parameters[at + e * (order + 1) * (order + 2) :], b[e]
         row = rows[order * (order + 2) :]
-        _residuals(row, x, order, lanes, cells, out)
-        constant = math.log(row[0]) - _LOG_ROOT_TWO_PI
+        earlier = _earlier_terms(row, x, order, lanes, cells, out)
+        constant, weight, centre = math.log(row[0]) - _LOG_ROOT_TWO_PI, row[0], row[order + 1]
         for cell in range(cells):
-            out[cell] = constant - 0.5 * out[cell] * out[cell]
+            z = weight * now[cell] - centre + (out[cell] if earlier else 0.0)
+            out[cell] = constant - 0.5 * z * z
         for cell in range(cells if irregular else 0):
             known = np.int64(depth[cell])
             if known == 0:
@@ -90,6 +104,36 @@ def log_densities(
                 row = rows[(known - 1) * (order + 2) :]
                 z = _residual(row, x, order, lanes, cell, known)
                 out[cell] = math.log(row[0]) - _LOG_ROOT_TWO_PI - 0.5 * z * z
+
+
+@helper
+def exponentiate(b: Floats, cells: int, top: Floats) -> None:
+    """Turn log densities into densities relative to each sample's largest, which goes to `top`.
+
+    The arguments lie between the floor and 0, so this needs half the work of a general exp. Its
+    relative error is below 1e-13. Rows must have room for a whole number of vectors.
+    """
+    zero, stride = zero_lanes(), b.shape[1]
+    for cell in range(0, cells, LANES):
+        largest = spread(-1e300, zero)
+        for e in range(b.shape[0]):
+            largest = larger(load(b, e * stride + cell, zero), largest)
+        store(top, cell, largest)
+    for e in range(b.shape[0]):
+        for cell in range(0, cells, LANES):
+            gap = load(b, e * stride + cell, zero) - load(top, cell, zero)
+            bounded = larger(spread(_LOG_FLOOR, zero), gap)
+            rounded = bounded * spread(1 / _LOG_2, zero) + spread(ROUNDER, zero)
+            rest = bounded - (rounded - spread(ROUNDER, zero)) * spread(_LOG_2, zero)
+            square, even, odd = (
+                rest * rest,
+                spread(_EVEN_TERMS[0], zero),
+                spread(_ODD_TERMS[0], zero),
+            )
+            for k in range(1, len(_EVEN_TERMS)):
+                even = even * square + spread(_EVEN_TERMS[k], zero)
+                odd = odd * square + spread(_ODD_TERMS[k], zero)
+            store(b, e * stride + cell, times_power_of_two(odd * rest + even, rounded, gap))
 
 
 @helper
@@ -110,6 +154,7 @@ def pull_densities(
                 gradient[at + sample * shape.n_emissions + e] = share[e, cell] * (depth[cell] > 0)
         return
     irregular = _current(shape, group, parameters, samples, first, steps, x)
+    now = x[order * lanes :]
     pull, by_baseline = scratch[0], scratch[1]
     for cell in range(cells + order * lanes if shape.baseline else 0):
         by_baseline[cell] = 0.0
@@ -129,21 +174,23 @@ def pull_densities(
             if known <= order:
                 weights[cell] = 0.0
         place = own + order * (order + 2)
-        row, mass, total = parameters[at + place :], 0.0, 0.0
-        _residuals(row, x, order, lanes, cells, pull)
+        row, mass, total, moment = parameters[at + place :], 0.0, 0.0, 0.0
+        earlier = _earlier_terms(row, x, order, lanes, cells, pull)
+        weight, centre = row[0], row[order + 1]
         for cell in range(cells):
-            pull[cell] *= weights[cell]
-            mass += weights[cell]
-            total += pull[cell]
-        by_row[place] += mass / row[0]
+            one = weights[cell] * (weight * now[cell] - centre + (pull[cell] if earlier else 0.0))
+            mass, total, moment = mass + weights[cell], total + one, moment + one * now[cell]
+            pull[cell] = one
+        by_row[place] += mass / weight - moment
         by_row[place + order + 1] += total
-        for lag in range(order + 1):
-            earlier, out = x[(order - lag) * lanes :], by_baseline[(order - lag) * lanes :]
-            total, weight = 0.0, row[lag]
+        for lag in range(1, order + 1):
+            lagged, total = x[(order - lag) * lanes :], 0.0
             for cell in range(cells):
-                total += pull[cell] * earlier[cell]
+                total += pull[cell] * lagged[cell]
             by_row[place + lag] -= total
-            for cell in range(cells if shape.baseline else 0):
+        for lag in range(order + 1 if shape.baseline else 0):
+            out, weight = by_baseline[(order - lag) * lanes :], row[lag]
+            for cell in range(cells):
                 out[cell] += pull[cell] * weight
     for lane in range(lanes if shape.baseline else 0):
         place = shape.baselines_at + 2 * np.int64(group.members[lane])

@@ -54,31 +54,59 @@ def exponential(generator: Floats, direction: Floats) -> tuple[Floats, Floats]:
 
 
 @helper
-def equilibrium(generator: Floats) -> tuple[Floats, Floats]:
-    """Return p with ``p @ generator = 0``, and M such that ``dp = -p @ d(generator) @ M``."""
+def equilibrium(generator: Floats) -> Floats:
+    """Return p with ``p @ generator = 0``.
+
+    States are folded away one by one, with no subtraction (Grassmann, Taksar and Heyman's
+    method), so one that is rare keeps its relative accuracy and one never visited gets exactly 0.
+    """
+    n, rates = len(generator), generator.copy()
+    order, occupancy = np.zeros(n, np.int64), np.zeros(n)
+    for i in range(n):
+        order[i] = i
+    for last in range(n - 1, 0, -1):
+        chosen, leaving = last, 0.0
+        while leaving == 0 and chosen >= 0:
+            order[last], order[chosen] = order[chosen], order[last]
+            chosen -= 1
+            for j in range(last):
+                leaving += rates[order[last], order[j]]
+        for i in range(last):
+            rates[order[i], order[last]] /= leaving
+            for j in range(last):
+                rates[order[i], order[j]] += (
+                    rates[order[i], order[last]] * rates[order[last], order[j]]
+                )
+    occupancy[order[0]] = total = 1.0
+    for k in range(1, n):
+        for i in range(k):
+            occupancy[order[k]] += occupancy[order[i]] * rates[order[i], order[k]]
+        total += occupancy[order[k]]
+    for i in range(n):
+        occupancy[i] /= total
+    return occupancy
+
+
+@helper
+def pull_equilibrium(generator: Floats, occupancy: Floats, given: Floats) -> Floats:
+    """Return v such that ``given @ occupancy`` has derivative ``-occupancy[i] v[j]`` by (i, j)."""
     n, shift = len(generator), 0.0
     for i in range(n):
         shift -= generator[i, i] / n**2
-    table = np.zeros((n, 2 * n))
+    table = np.zeros((n, n + 1))
     for i in range(n):
         for j in range(n):
             table[i, j] = generator[i, j] + shift
-        table[i, n + i] = 1.0
+        table[i, n] = given[i] if occupancy[i] > 0 else 0.0
     for k in range(n):
         pivot = k
         for i in range(k, n):
             pivot = i if abs(table[i, k]) > abs(table[pivot, k]) else pivot
         divisor = table[pivot, k]
-        for j in range(2 * n):
+        for j in range(n + 1):
             table[pivot, j], table[k, j] = table[k, j], table[pivot, j] / divisor
         for i in range(n):
             factor = table[i, k] if i != k else 0.0
-            for j in range(2 * n):
+            for j in range(n + 1):
                 table[i, j] -= factor * table[k, j]
-    occupancy, inverse = np.zeros(n), np.zeros((n, n))
-    for j in range(n):
-        for i in range(n):
-            inverse[i, j] = table[i, n + j]
-            occupancy[j] += shift * inverse[i, j]
-        occupancy[j] = max(occupancy[j], 0.0)
-    return occupancy, inverse
+    return table[:, n]

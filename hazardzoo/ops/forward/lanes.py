@@ -4,6 +4,7 @@ LLVM maps the vector onto whatever registers the processor has. Each function ta
 argument, `like`, whose type (a float or a vector) selects the width.
 """
 
+import math
 import operator
 from typing import Any
 
@@ -12,6 +13,8 @@ from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
+# Adding this rounds a number to a whole k, and leaves the exponent of 2^k in the lowest bits.
+ROUNDER = 1.5 * 2**52 + 1023
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
@@ -38,7 +41,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def zero_lanes(_context: Any) -> Any:
-    return _LANES(), lambda *_: ir.Constant(_VECTOR, [0.0] * LANES)
+    return _LANES(), lambda *_: _constant(0.0)
 
 
 @intrinsic
@@ -77,6 +80,35 @@ def spread(_context: Any, _number: Any, like: Any) -> Any:
     return like(types.float64, like), generate
 
 
+def _constant(value: float) -> Any:
+    return ir.Constant(_VECTOR, [value] * LANES)
+
+
+@intrinsic
+def larger(_context: Any, _left: Any, _right: Any) -> Any:
+    """Take the first where it is greater, and otherwise (NaN included) the second."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
+
+    return _LANES(_LANES, _LANES), generate
+
+
+@intrinsic
+def times_power_of_two(_context: Any, _value: Any, _rounded: Any, _unless: Any) -> Any:
+    """Multiply by 2^k, where `rounded` is ``ROUNDER + k``; give 0 where `unless` is -infinity."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        value, rounded, unless = arguments
+        integers = ir.VectorType(ir.IntType(64), LANES)
+        bits = builder.shl(builder.bitcast(rounded, integers), ir.Constant(integers, [52] * LANES))
+        product = builder.fmul(value, builder.bitcast(bits, _VECTOR))
+        impossible = builder.fcmp_ordered("==", unless, _constant(-math.inf))
+        return builder.select(impossible, _constant(0.0), product)
+
+    return _LANES(_LANES, _LANES, _LANES), generate
+
+
 def _define(operation: Any, instruction: str) -> None:
     @intrinsic
     def apply(_context: Any, _left: Any, _right: Any) -> Any:
@@ -91,5 +123,6 @@ def _define(operation: Any, instruction: str) -> None:
 
 
 _define(operator.add, "fadd")
+_define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")

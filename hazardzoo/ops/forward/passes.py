@@ -16,14 +16,13 @@ import numpy as np
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.forward import recursions
-from hazardzoo.ops.forward.emissions import log_densities, pull_densities
+from hazardzoo.ops.forward.emissions import exponentiate, log_densities, pull_densities
 from hazardzoo.ops.forward.lanes import LANES, load, store, zero_lanes
 from hazardzoo.ops.forward.layout import group_at, unpack
 from hazardzoo.ops.kernel import helper
-from hazardzoo.ops.vector_math import exp_in_place
 
 _KEPT_NUMBERS = 2**21
-_LOG_FLOOR, _LARGEST_BACKWARD = -600.0, 1e240
+_LARGEST_BACKWARD = 1e240
 
 Work = namedtuple("Work", "cells a b c g w share x scratch checkpoints")
 Moves = namedtuple("Moves", "chance leaving_chance matrix transposed rows four careful")
@@ -46,23 +45,6 @@ def _moves(edges: Any, matrix: Floats, stride: int, lanes: int, careful: bool) -
 
 
 @helper
-def _exponentiate(b: Floats, cells: int, top: Floats) -> None:
-    """Turn log densities into densities relative to each sample's largest, which goes to `top`."""
-    for cell in range(cells):
-        top[cell] = -1e300
-    for e in range(b.shape[0]):
-        row = b[e]
-        for cell in range(cells):
-            top[cell] = row[cell] if row[cell] > top[cell] else top[cell]
-    for e in range(b.shape[0]):
-        row = b[e]
-        for cell in range(cells):
-            gap = row[cell] - top[cell]
-            row[cell] = _LOG_FLOOR if (gap < _LOG_FLOOR) & (gap > -np.inf) else gap
-        exp_in_place(row, np.int64(0), cells)
-
-
-@helper
 def _advance(
     edges: Any, moves: Any, b: Floats, a: Floats, c: Floats, top: Floats, predicted: Floats,
     steps: int, lanes: int, logs: Floats,
@@ -73,7 +55,7 @@ def _advance(
         for cell in range(steps * lanes):
             logs[cell % lanes] -= c[cell]
         return
-    _exponentiate(b, steps * lanes, top)
+    exponentiate(b, steps * lanes, top)
     if lanes == 1:
         total = 0.0
         for cell in range(steps):
@@ -114,7 +96,11 @@ def _retreat(
     ending, chance = weight if final else np.zeros(lanes), moves.leaving_chance
     if moves.four:
         recursions.backward_four(moves.matrix, moves.rows, b, c, g, w, ending[0], steps)
-    elif lanes == 1:
+        sums, largest = recursions.sums_of_four(a, c, g, w, steps)
+        for k in range(by_edge.size):
+            by_edge[k] += sums[4 * edges.source[k] + edges.target[k]]
+        return largest < _LARGEST_BACKWARD
+    if lanes == 1:
         recursions.backward_sparse(edges, chance, b, c, g, w, ending, steps, lanes, 0.0)
     else:
         recursions.backward_sparse(edges, chance, b, c, g, w, ending, steps, lanes, zero_lanes())
@@ -143,25 +129,33 @@ def _shares(edges: Any, a: Floats, g: Floats, cells: int, share: Floats) -> None
 
 
 @helper
+def _aligned(layers: int, rows: int, stride: int) -> Floats:
+    """Allocate on a cache line's boundary, so that no vector straddles two."""
+    spare = np.empty(layers * rows * stride + LANES)
+    skip = -np.int64(spare.ctypes.data // 8) % LANES
+    return spare[skip : skip + layers * rows * stride].reshape((layers, rows, stride))
+
+
+@helper
 def _workspace(shape: Any, n_states: int, groups: Ints) -> Any:
     cells = 512 if n_states <= 16 else 128
     rows, stride, blocks = max(n_states, 4), cells + LANES, 1
     for at in range(0, groups.size, 5):
         blocks = max(blocks, (np.int64(groups[at]) * np.int64(groups[at + 1]) - 1) // cells + 1)
     slots = max(1, min(blocks, _KEPT_NUMBERS // ((rows + shape.n_emissions + 1) * stride)))
-    lagged, widest = cells + shape.order * LANES, 1
+    lagged, widest, one = cells + shape.order * LANES, 1, np.int64(1)
     for at in range(0, groups.size, 5):
         widest = max(widest, np.int64(groups[at]))
     return Work(
         cells,
-        np.empty((slots, rows, stride)),
-        np.empty((slots, shape.n_emissions, stride)),
-        np.empty((slots, stride)),
-        np.zeros((rows, stride)),
-        np.zeros((rows, stride)),
-        np.zeros((shape.n_emissions, stride)),
-        np.zeros(lagged),
-        np.zeros((2, lagged)),
+        _aligned(slots, rows, stride),
+        _aligned(slots, shape.n_emissions, stride),
+        _aligned(one, slots, stride)[0],
+        _aligned(one, rows, stride)[0],
+        _aligned(one, rows, stride)[0],
+        _aligned(one, shape.n_emissions, stride)[0],
+        _aligned(one, one, lagged)[0, 0],
+        _aligned(one, 2 * one, lagged)[0],
         np.zeros((blocks, rows * widest)),
     )
 

@@ -13,6 +13,7 @@ sweep's weight in its final block, and otherwise 0.
 import math
 from typing import Any
 
+import numba
 import numpy as np
 
 from hazardzoo.arrays import Floats, Ints
@@ -76,7 +77,8 @@ def _row(matrix: Floats, i: int) -> tuple[float, float, float, float]:
     return matrix[i, 0], matrix[i, 1], matrix[i, 2], matrix[i, 3]
 
 
-@helper
+# Reordering would turn these two short chains of operations into one long one.
+@numba.njit(fastmath={"contract"}, nogil=True, cache=True)
 def _dot(x: Any, y: Any) -> float:
     return (x[0] * y[0] + x[1] * y[1]) + (x[2] * y[2] + x[3] * y[3])
 
@@ -145,6 +147,29 @@ def backward_four(
         store(w, 2 * stride + t, v[2])
         store(w, 3 * stride + t, v[3])
         g0, g1, g2, g3 = _dot(v, m0), _dot(v, m1), _dot(v, m2), _dot(v, m3)
+
+
+@helper
+def _plus_multiple(total: Any, factor: float, x: Any) -> Any:
+    return (
+        total[0] + factor * x[0],
+        total[1] + factor * x[1],
+        total[2] + factor * x[2],
+        total[3] + factor * x[3],
+    )
+
+
+@helper
+def sums_of_four(a: Floats, c: Floats, g: Floats, w: Floats, steps: int) -> tuple[Any, float]:
+    """Return the derivative by A, flat, and the sum of ``c |g|``, reading each array once."""
+    s0 = s1 = s2 = s3 = (0.0, 0.0, 0.0, 0.0)
+    size = 0.0
+    for t in range(steps):
+        later = (w[0, t + 1], w[1, t + 1], w[2, t + 1], w[3, t + 1])
+        s0, s1 = _plus_multiple(s0, a[0, t], later), _plus_multiple(s1, a[1, t], later)
+        s2, s3 = _plus_multiple(s2, a[2, t], later), _plus_multiple(s3, a[3, t], later)
+        size += abs(g[0, t] + g[1, t] + g[2, t] + g[3, t]) * c[t]
+    return s0 + s1 + s2 + s3, size
 
 
 @helper

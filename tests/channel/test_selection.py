@@ -1,0 +1,148 @@
+"""Tests between schemes, the paper's finding, and the real records."""
+
+import numpy as np
+import pytest
+from hmmlearn.hmm import GaussianHMM
+from scipy import stats
+from scipy.linalg import logm
+
+import hazardzoo as hz
+from hazardzoo.families.channel.selection import mixture_p_value
+from tests.channel.helpers import (
+    DT,
+    LOOP,
+    THREE,
+    THREE_RATES,
+    TWO,
+    TWO_RATES,
+    build,
+    fit_with,
+    loop_rates,
+)
+from tests.helpers import laplace, quietly, real_path
+
+QUIET = {"progressbar": False}
+NESTED = hz.Scheme("C2 <-> O", open="O")
+
+
+def fitted(scheme, rates, samples, under=None, random_seed=1, **options):
+    sweeps = scheme.simulate(rates, dt=DT, samples=samples, random_seed=random_seed, **options)
+    return fit_with(build(sweeps, under or scheme), {})
+
+
+def test_boundary_mixture():
+    # Critical values at 5%, from Self & Liang's mixtures.
+    assert mixture_p_value(2.706, 1, 1) == pytest.approx(0.05, abs=1e-4)
+    assert mixture_p_value(5.138, 2, 1) == pytest.approx(0.05, abs=1e-4)
+    assert mixture_p_value(4.231, 2, 2) == pytest.approx(0.05, abs=1e-4)
+    assert mixture_p_value(3.841, 1, 0) == pytest.approx(0.05, abs=1e-4)
+    assert mixture_p_value(0.0, 1, 1) == 1
+
+
+def test_a_driven_loop_is_found_out():
+    fit = laplace(fitted(LOOP, loop_rates(drive=5), 100_000).model)
+    test, ratio = fit.detailed_balance_test(**QUIET), fit.loop_imbalance()["log_ratio"]
+    assert (test["df"], test["boundary"]) == (1, 0)
+    assert test["p_value"] < 1e-4
+    assert abs(ratio.mean() - np.log(5)) < 3 * ratio.std()
+
+
+def test_bootstrap_of_detailed_balance_follows_chi_squared():
+    test = fitted(LOOP, loop_rates(), 20_000).detailed_balance_test(
+        bootstrap=19, random_seed=1, **QUIET
+    )
+    assert min(test["p_value"], test["bootstrap_p_value"]) > 0.01
+    assert stats.kstest(test.attrs["bootstrap_statistics"], stats.chi2(1).cdf).pvalue > 0.01
+
+
+def test_a_further_state_is_found_only_where_there_is_one():
+    real = fitted(THREE, THREE_RATES, 10_000).likelihood_ratio_test(
+        NESTED, bootstrap=9, random_seed=1, **QUIET
+    )
+    assert real[["df", "boundary", "bootstrap_p_value"]].tolist() == [2, 1, 0.1]
+    assert real["p_value"] < 1e-6
+    absent = fitted(TWO, TWO_RATES, 10_000, under=THREE).likelihood_ratio_test(NESTED, **QUIET)
+    assert absent["p_value"] > 0.01
+
+
+@pytest.mark.parametrize("by", ["sweep", "block"])
+def test_held_out_data_choose_between_schemes_that_are_not_nested(by):
+    fit = fitted(THREE, THREE_RATES, 3000, sweeps=8)
+    table = fit.cross_validate(
+        {"COO": hz.Scheme("C <-> O <-> P", ["O", "P"])}, folds=4, by=by, **QUIET
+    )
+    assert table.index[0] == "this fit"
+    assert table.loc["COO", "difference"] < -2 * table.loc["COO", "difference_se"]
+
+
+def test_held_out_score_is_that_of_a_fit_to_the_other_sweeps():
+    sweeps = TWO.simulate(TWO_RATES, dt=DT, samples=2000, sweeps=2, random_seed=1)
+    whole, score = build(sweeps), 0.0
+    priors = {name: entry.prior for name, entry in whole.prior_table.items()}
+    for train, test in ((0, 1), (1, 0)):
+        mode = laplace(build(sweeps[train], priors=priors)).summary()["mode"].to_numpy()[:6]
+        score += whole.structure.log_likelihood(mode)[test]
+    table = fit_with(whole, {}).cross_validate({}, folds=2, **QUIET)
+    assert table["log_score"].item() == pytest.approx(score, abs=0.01)
+
+
+def test_comparisons_that_make_no_sense():
+    fit = fitted(THREE, THREE_RATES, 500)
+    for other, message in (
+        (TWO, "not nested"),
+        (THREE, "fewer free"),
+        (fitted(THREE, THREE_RATES, 500, random_seed=2), "different sweeps"),
+    ):
+        with pytest.raises(hz.HazardzooError, match=message):
+            fit.likelihood_ratio_test(other)
+    with pytest.raises(hz.HazardzooError, match="no loop"):
+        fit.detailed_balance_test()
+    with pytest.raises(hz.HazardzooError, match="by='block'"):
+        fit.cross_validate({}, by="sweep")
+
+
+def test_only_the_unfiltered_model_wants_a_second_open_state():
+    one = hz.Scheme("C <-> O -> I, C -> I", open="O")
+    two = hz.Scheme("C <-> O -> I <-> O2, C -> I", open=["O", "O2"])
+    rates = {"C -> O": 2000, "O -> C": 600, "O -> I": 900, "C -> I": 500}
+    step = {"dt": 5e-5, "start": "C"}
+    sweeps = one.simulate(
+        rates,
+        samples=120,
+        sweeps=600,
+        levels=[0, -1.5],
+        noise_sd=0.5,
+        bessel=5000,
+        random_seed=1,
+        **step,
+    )
+    white, filtered = (
+        fit_with(hz.ion_channel(sweeps, two, bessel=bessel, **step), {}).likelihood_ratio_test(
+            one, **QUIET
+        )
+        for bessel in (None, 5000)
+    )
+    # The level is 1% because a search like the paper's tries several places for the new state.
+    assert white["p_value"] < 1e-10
+    assert filtered["p_value"] > 0.01
+    assert filtered["simpler_log_likelihood"] > white["log_likelihood"]
+
+
+def test_real_cluster_as_hmmlearn_finds_it():
+    record = hz.read_sweeps(real_path("channels/cluster.abf"))
+    fit = laplace(hz.ion_channel(record, TWO), use_priors=False)
+    ours = fit.summary()["mode"]
+    peer = GaussianHMM(2, n_iter=200, tol=1e-6, random_state=0).fit(record[0][:, None])
+    order = np.argsort(peer.means_[:, 0])
+    q = logm(peer.transmat_[np.ix_(order, order)]) / record.dt
+    np.testing.assert_allclose(ours[["shut.level", "open.level"]], peer.means_[order, 0], atol=1e-3)
+    # hmmlearn's start is free, and ours at equilibrium: one transition's worth in 150.
+    np.testing.assert_allclose(ours[["C -> O", "O -> C"]], [q[0, 1], q[1, 0]], rtol=0.015)
+    assert ours[["shut.level", "open.level", "open_probability"]].round(2).tolist() == [
+        -1.17,
+        4.62,
+        0.57,
+    ]
+    richer = quietly(laplace, fit.model.with_scheme(THREE), use_priors=False)
+    coloured = laplace(hz.ion_channel(record, TWO, noise="ar"), use_priors=False)
+    assert coloured.aic < richer.aic < fit.aic
