@@ -12,10 +12,15 @@ import hazardzoo as hz
 from tests.helpers import quietly
 
 DT = 1e-4
+# Seconds of clusters_long.abf that hold a cluster with no double opening.
+LONG_CLUSTERS = [(1.89, 2.39), (7.24, 7.64), (17.3, 18.0)]
 TWO = hz.Scheme("C <-> O", open=["O"])
 TWO_RATES = {"C -> O": 300.0, "O -> C": 700.0}
 THREE = hz.Scheme("C1 <-> C2 <-> O", open=["O"])
 THREE_RATES = {"C1 -> C2": 100.0, "C2 -> C1": 400.0, "C2 -> O": 1500.0, "O -> C2": 600.0}
+ONE_OPEN = hz.Scheme("C <-> O -> I, C -> I", open="O")
+TWO_OPEN = hz.Scheme("C <-> O -> I <-> O2, C -> I", open=["O", "O2"])
+SODIUM_RATES = {"C -> O": 2000, "O -> C": 600, "O -> I": 900, "C -> I": 500}
 LOOP = hz.Scheme("C1 <-> O1 <-> C2 <-> O2 <-> C1", open=["O1", "O2"])
 
 

@@ -18,6 +18,7 @@ from tests.channel.helpers import (
     TWO,
     TWO_RATES,
     build,
+    fit_with,
     loop_rates,
     values_of,
     z_scores,
@@ -59,6 +60,13 @@ def test_intervals_widen_as_dwell_times_approach_each_other():
 def test_warning_of_rates_that_are_not_identified():
     with pytest.warns(hz.ConvergenceWarning, match="do not identify.*C1 -> C2"):
         laplace(build(simulate(TWO, TWO_RATES), THREE))
+
+
+def test_levels_that_have_left_the_histogram_are_reported():
+    model = build(simulate(TWO, TWO_RATES, 2000))
+    for level, reported in ((0.9, False), (0.1, True), (-1, True)):
+        problems = fit_with(model, {"open.level": level}).diagnostics().problems
+        assert any("histogram" in problem for problem in problems) == reported
 
 
 @pytest.mark.parametrize(("unit", "clock"), [(-1e-12, 1.0), (3e4, 1e3)])

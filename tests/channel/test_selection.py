@@ -10,10 +10,14 @@ import hazardzoo as hz
 from hazardzoo.families.channel.selection import mixture_p_value
 from tests.channel.helpers import (
     DT,
+    LONG_CLUSTERS,
     LOOP,
+    ONE_OPEN,
+    SODIUM_RATES,
     THREE,
     THREE_RATES,
     TWO,
+    TWO_OPEN,
     TWO_RATES,
     build,
     fit_with,
@@ -91,6 +95,7 @@ def test_comparisons_that_make_no_sense():
     for other, message in (
         (TWO, "not nested"),
         (THREE, "fewer free"),
+        (build(fit.model.structure.sweeps, NESTED, bessel=3000), "differ in their noise"),
         (fitted(THREE, THREE_RATES, 500, random_seed=2), "different sweeps"),
     ):
         with pytest.raises(hz.HazardzooError, match=message):
@@ -102,12 +107,9 @@ def test_comparisons_that_make_no_sense():
 
 
 def test_only_the_unfiltered_model_wants_a_second_open_state():
-    one = hz.Scheme("C <-> O -> I, C -> I", open="O")
-    two = hz.Scheme("C <-> O -> I <-> O2, C -> I", open=["O", "O2"])
-    rates = {"C -> O": 2000, "O -> C": 600, "O -> I": 900, "C -> I": 500}
     step = {"dt": 5e-5, "start": "C"}
-    sweeps = one.simulate(
-        rates,
+    sweeps = ONE_OPEN.simulate(
+        SODIUM_RATES,
         samples=120,
         sweeps=600,
         levels=[0, -1.5],
@@ -117,8 +119,8 @@ def test_only_the_unfiltered_model_wants_a_second_open_state():
         **step,
     )
     white, filtered = (
-        fit_with(hz.ion_channel(sweeps, two, bessel=bessel, **step), {}).likelihood_ratio_test(
-            one, **QUIET
+        fit_with(hz.ion_channel(sweeps, TWO_OPEN, bessel=bessel, **step), {}).likelihood_ratio_test(
+            ONE_OPEN, **QUIET
         )
         for bessel in (None, 5000)
     )
@@ -144,5 +146,17 @@ def test_real_cluster_as_hmmlearn_finds_it():
         0.57,
     ]
     richer = quietly(laplace, fit.model.with_scheme(THREE), use_priors=False)
-    coloured = laplace(hz.ion_channel(record, TWO, noise="ar"), use_priors=False)
-    assert coloured.aic < richer.aic < fit.aic
+    filtered = laplace(hz.ion_channel(record, TWO, taps=3), use_priors=False)
+    assert filtered.aic < richer.aic < fit.aic
+    assert abs(filtered.residual_autocorrelation()).max() < fit.residual_autocorrelation().max()
+
+
+def test_real_clusters_of_a_long_record():
+    record = hz.read_sweeps(real_path("channels/clusters_long.abf"))
+    clusters = record.between(*LONG_CLUSTERS).decimate(8)
+    fit = laplace(hz.ion_channel(clusters, TWO, taps=3))
+    found, samples = fit.summary()["mean"], np.concatenate(clusters.currents)
+    assert fit.diagnostics().ok
+    # The data's description gives levels near -1.3 and 1.8.
+    np.testing.assert_allclose(found[["shut.level", "open.level"]], [-1.3, 1.8], atol=0.3)
+    assert found["open_probability"] == pytest.approx((samples > 0.25).mean(), abs=0.05)

@@ -78,3 +78,17 @@ def check_rates(report: Diagnostics, structure: ChannelStructure, values: Floats
             f"A state lasts {1 / (fastest * structure.dt):.2g} samples on average. It may stand "
             "for the filter or the noise, and not for the channel."
         )
+
+
+def check_levels(report: Diagnostics, structure: ChannelStructure, values: Floats) -> None:
+    """Catch a fit that explains the steps of the trace as noise, or has open and shut swapped."""
+    places = structure.parameters.levels
+    fitted, rough = np.median(values, axis=0)[places], structure.starts()[0][places]
+    # The classes are started from the largest down.
+    shares = (fitted[:, 1:] - fitted[:, :1]) / (rough[:, 1:2] - rough[:, :1])
+    if shares.max(axis=1).min() < 0.25:
+        report.problems.append(
+            "The fitted levels are not those of the trace's histogram: the openings have shrunk "
+            "or turned over. Check `openings`. If the edges are rounded by a filter, use "
+            "noise='filtered', since 'ar' leaves the signal unfiltered."
+        )

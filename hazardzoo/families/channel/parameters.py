@@ -75,8 +75,7 @@ class Parameters:
             shut, *conducting = guess["levels"]
             width = abs(conducting[-1] - shut) / 2
             for name, value in zip(classes, [shut, *conducting[::-1]], strict=True):
-                centre = shut if name == classes[0] else np.mean(conducting)
-                levels.append(self._add(f"{name}{at}.level", Prior.normal(centre, width), value))
+                levels.append(self._add(f"{name}{at}.level", Prior.normal(value, width), value))
             for name in classes:
                 sds.append(self._add(f"{name}{at}.sd", _log_normal(guess["sd"], 1), guess["sd"]))
         return np.reshape(levels, (-1, len(classes))), np.reshape(sds, (-1, len(classes)))

@@ -37,7 +37,8 @@ class Patch:
                 f"{channels} channels of {n} states make {size:,} states of the patch; the limit "
                 f"is {_MOST_STATES}. Use a smaller scheme."
             )
-        self.channels, self.edges = int(channels), edges
+        self.channels: int = int(channels)
+        self.edges: Sequence[Edge] = edges
         groups = combinations_with_replacement(range(n), channels)
         self.counts: Ints = np.array([np.bincount(group, minlength=n) for group in groups])
         self.ways: Floats = np.array(

@@ -8,7 +8,6 @@ from hazardzoo.arrays import Floats
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families.channel.drawing import draw_scheme
 from hazardzoo.families.channel.quantities import ChannelQuantities
-from hazardzoo.inference.draws import thinned
 from hazardzoo.inference.result import tails
 from hazardzoo.plotting import SAMPLE, band, interval, panels, text
 
@@ -42,7 +41,7 @@ class ChannelPlots(ChannelQuantities):
         >>> figure = example_fit().plot()
         """
         scheme = self.model.scheme
-        rates = np.vstack(scheme.rates(self._values, 1.0, 0.0))
+        rates = scheme.rates(self._pooled(), 1.0, 0.0)
         labels = {}
         for k, name in enumerate(scheme.transitions):
             middle, low, high = map(_figure, np.quantile(rates[:, k], [0.5, *tails(prob)]))
@@ -96,7 +95,7 @@ class ChannelPlots(ChannelQuantities):
         """
         structure, dt = self._structure, self._structure.dt
         stays = self.dwell_times().query("complete")
-        values = np.vstack(self._values[:, thinned(self._values, 200)])
+        values = self._pooled(200)
         figure, axes = panels(2 * len(structure.conditions), columns=2)
         for position, axis in enumerate(axes):
             condition, kind = position // 2, ("open", "shut")[position % 2]

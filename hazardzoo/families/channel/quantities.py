@@ -55,6 +55,9 @@ class ChannelQuantities(Fit):
             return self.model.to_values(self.idata["mode"].to_dataset())[0, 0]
         return np.median(self._values, axis=(0, 1))
 
+    def _pooled(self, draws: int | None = None) -> Floats:
+        return self._values[:, thinned(self._values, draws)].reshape(-1, self._values.shape[-1])
+
     def _conditions(self, concentration: Any, voltage: Any) -> list[Condition]:
         if concentration is None and voltage is None:
             return self._structure.conditions
@@ -386,4 +389,4 @@ class ChannelQuantities(Fit):
         [5000]
         """
         rng = np.random.default_rng(random_seed)
-        return self._structure.simulate(rng.choice(np.vstack(self._values)), rng)
+        return self._structure.simulate(rng.choice(self._pooled()), rng)

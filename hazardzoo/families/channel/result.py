@@ -9,9 +9,7 @@ import pandas as pd
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families.channel import checks, selection
 from hazardzoo.families.channel.plots import ChannelPlots
-from hazardzoo.families.channel.scheme import Scheme
 from hazardzoo.inference.diagnostics import Diagnostics
-from hazardzoo.inference.draws import thinned
 
 
 class ChannelFit(ChannelPlots):
@@ -22,9 +20,10 @@ class ChannelFit(ChannelPlots):
     """
 
     def _check_family(self, report: Diagnostics) -> None:
-        values = np.vstack(self._values[:, thinned(self._values, 1000)])
+        values = self._pooled(1000)
         if excess := checks.too_many_rates(self._structure, self.model.prior_table):
             (report.problems if self._structure.at_equilibrium else report.notes).append(excess)
+        checks.check_levels(report, self._structure, values)
         if len(values) > 1:
             checks.check_dwell_times(report, self._structure, values)
             checks.check_rates(report, self._structure, values)
@@ -86,12 +85,8 @@ class ChannelFit(ChannelPlots):
         >>> loop_fit.detailed_balance_test()["p_value"]  # doctest: +SKIP
         """
         scheme, priors = self.model.scheme, self.model.prior_table
-        free = Scheme(**scheme.arguments | {"detailed_balance": False})
-        balanced = (
-            scheme
-            if scheme.detailed_balance
-            else Scheme(**scheme.arguments | {"detailed_balance": True})
-        )
+        free = scheme.with_detailed_balance(False)
+        balanced = scheme if scheme.detailed_balance else scheme.with_detailed_balance(True)
         if len(free.parameters) == len(balanced.parameters):
             raise HazardzooError("The scheme has no loop that could be out of balance.")
         computed = [name for name in free.parameters if name not in balanced.parameters]

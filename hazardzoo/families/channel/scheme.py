@@ -151,6 +151,17 @@ class Scheme:
         shown = ", ".join(f"{name}={value!r}" for name, value in given.items())
         return f"Scheme({self.arguments['transitions']!r}, {shown})"
 
+    def with_detailed_balance(self, detailed_balance: bool | Sequence[str] = True) -> "Scheme":
+        """Return the same scheme with detailed balance imposed, or lifted.
+
+        Examples
+        --------
+        >>> len(Scheme("A <-> B <-> O <-> A", open="O").with_detailed_balance().parameters)
+        5
+        """
+        arguments: dict[str, Any] = self.arguments | {"detailed_balance": detailed_balance}
+        return Scheme(**arguments)
+
     def position(self, state: str) -> int:
         if state not in self.states:
             raise FormulaError(

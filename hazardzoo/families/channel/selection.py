@@ -81,14 +81,20 @@ def likelihood_ratio(
             f"The simpler scheme is not nested in this one, which lacks {listing(extra)}. Give "
             "shared states the same names, or use `cross_validate`."
         )
-    for name in ("noise", "bessel", "taps", "channels", "dt"):
-        settings = (null.structure.arguments[name], full.structure.arguments[name])
-        if settings[0] != settings[1] and (
-            name in ("channels", "dt") or null.structure.noise != "white"
-        ):
-            raise HazardzooError(
-                f"The models differ in `{name}`: they are not nested. Use `cross_validate`."
-            )
+    small, large = null.structure, full.structure
+    # White noise, or any given filter, is a special case of noise whose form is estimated.
+    estimated = large.noise == "ar" or large.taps is None
+    same_noise = small.noise == large.noise and small.n_taps == large.n_taps
+    if large.noise == "filtered":
+        same_filter = estimated or np.array_equal(np.asarray(small.taps), np.asarray(large.taps))
+        same_noise &= small.order == large.order and same_filter
+    if not (same_noise or (small.noise == "white" and estimated)) or (
+        (small.patch.channels, small.dt) != (large.patch.channels, large.dt)
+    ):
+        raise HazardzooError(
+            "The models differ in their noise, channels or `dt`, so they are not nested. Use "
+            "`cross_validate`."
+        )
     if (df := _n_free(full) - _n_free(null)) < 1:
         raise HazardzooError("The simpler model must have fewer free parameters than this one.")
     if boundary is None:

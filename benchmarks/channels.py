@@ -1,0 +1,105 @@
+"""The forward algorithm, on a simulated four-state channel."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from hmmlearn.hmm import GaussianHMM
+from scipy.linalg import expm
+
+import hazardzoo as hz
+from benchmarks.tools import Row, best_seconds, peak_bytes, with_gradient
+
+DT, SD = 1e-4, 0.25
+SCHEME = hz.Scheme("C1 <-> O1 <-> C2 <-> O2 <-> C1", open=["O1", "O2"])
+RATES = dict(zip(SCHEME.transitions, [2000, 2000, 500, 50, 200, 200, 50, 500], strict=True))
+TRANSITION, CLASSES = expm(SCHEME.generator(RATES) * DT), SCHEME.class_of
+
+
+def trace(samples: int, levels: Any = (0, 1)) -> Any:
+    return SCHEME.simulate(
+        RATES, dt=DT, samples=samples, levels=levels, noise_sd=SD, random_seed=1
+    )[0]
+
+
+def point(levels: Any) -> Any:
+    return np.concatenate([np.full(4, 0.25), TRANSITION.ravel(), levels, np.full(len(levels), SD)])
+
+
+def split(vector: Any, classes: Any) -> tuple[Any, Any, Any, Any]:
+    count = max(classes) + 1
+    return vector[:4], vector[4:20].reshape((4, 4)), vector[20 : 20 + count], vector[20 + count :]
+
+
+def ours(y: Any, classes: Any, vector: Any, lengths: Any = None) -> Any:
+    initial, transition, mean, sd = split(vector, classes)
+    return hz.ops.hmm_log_likelihood(
+        initial, transition, observed=y, mean=mean, sd=sd, classes=classes, lengths=lengths
+    ).sum()
+
+
+def by_scan(y: Any, classes: Any, vector: Any) -> Any:
+    """The scaled recursion, with the densities and the logarithms outside the loop."""
+    initial, transition, mean, sd = split(vector, classes)
+    z = (pytensor.shared(y)[:, None] - mean) / sd
+    densities = (pt.exp(-0.5 * z**2) / (sd * np.sqrt(2 * np.pi)))[:, classes]
+
+    def step(density: Any, predicted: Any, transition: Any) -> tuple[Any, Any]:
+        joint = predicted * density
+        total = joint.sum()
+        return (joint / total) @ transition, total
+
+    _, totals = pytensor.scan(
+        step, densities, [initial, None], non_sequences=transition, return_updates=False
+    )
+    return pt.log(totals).sum()
+
+
+def by_hmmlearn(y: Any, means: Any, lengths: Any = None) -> Callable[[], Any]:
+    peer = GaussianHMM(4, implementation="scaling")
+    peer.startprob_, peer.transmat_ = np.full(4, 0.25), TRANSITION
+    peer.means_, peer.covars_ = means[:, None], np.full((4, 1), SD**2)
+    return partial(peer.score_samples, y[:, None], lengths)
+
+
+def gradient() -> Iterator[Row]:
+    y, levels, work = (
+        trace(100_000),
+        np.array([0.0, 1.0]),
+        "Forward gradient, 4 states, 100,000 samples",
+    )
+    against = "hmmlearn's `score_samples`, scaling"
+    calls = [with_gradient(partial(build, y, CLASSES), point(levels)) for build in (ours, by_scan)]
+    calls.append(by_hmmlearn(y, levels[CLASSES]))
+    np.testing.assert_allclose(calls[0]()[1], calls[1]()[1], rtol=1e-7)
+    np.testing.assert_allclose(calls[0]()[0], calls[2]()[0], rtol=1e-10)
+    op, scan, peer = best_seconds(*calls)
+    yield Row(work, "a `scan` forward pass", op, scan, 25)
+    yield Row(work, against, op, peer, 8)
+
+    for label, classes, means, lengths, target in (
+        ("with a level for each state", np.arange(4), np.array([0, 1, 0.1, 0.9]), None, 8),
+        ("in 200 sweeps", CLASSES, levels, [500] * 200, None),
+    ):
+        call = with_gradient(partial(ours, y, classes, lengths=lengths), point(means))
+        other = by_hmmlearn(y, means[classes], lengths)
+        np.testing.assert_allclose(call()[0], other()[0], rtol=1e-10)
+        yield Row(f"The same, {label}", against, *best_seconds(call, other), target)
+
+
+def growth() -> Iterator[Row]:
+    y = trace(10_000_000)
+    small, large = (
+        with_gradient(partial(ours, part, CLASSES), point([0, 1])) for part in (y[:1_000_000], y)
+    )
+    work = "Forward gradient, 10 million samples"
+    yield Row(work, "1 million", *best_seconds(large, small, rounds=3), 12, ceiling=True)
+    yield Row(
+        f"Peak memory: {work.lower()}", "the samples", peak_bytes(large), y.nbytes, None, "bytes"
+    )
+
+
+BENCHMARKS = [gradient, growth]
