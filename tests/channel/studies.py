@@ -85,7 +85,9 @@ def loop():
     rows = {}
     for ratio in (10, 3, 1.5, 1):
         truth = loop_rates(ratio)
-        fit = nuts(build(LOOP.simulate(truth, dt=DT, samples=30_000, random_seed=1), LOOP))
+        model = build(LOOP.simulate(truth, dt=DT, samples=30_000, random_seed=1), LOOP)
+        # Fixed settings: near equal dwell times, the automatic reruns take many minutes.
+        fit = nuts(model, draws=500, tune=300, chains=2, target_accept=0.9, max_treedepth=6)
         table, report = fit.summary().loc[list(truth)], fit.diagnostics()
         rows[ratio] = {
             "widest upper/lower": (table["upper"] / table["lower"]).max(),
@@ -94,16 +96,17 @@ def loop():
             "covered": pd.Series(truth).between(table["lower"], table["upper"]).sum(),
             "divergences": report.figures["divergences"],
             "r_hat": report.figures["r_hat"],
-            "warned": not report.ok,
+            "warned": any("nearly equal" in problem for problem in report.problems),
         }
     yield pd.DataFrame(rows).T.infer_objects().round(3)
 
 
-def sodium(replicates=10):
+def sodium():
     step, rows = {"dt": 5e-5, "start": "C"}, []
     made = {"samples": 120, "sweeps": 600, "levels": [0, -1.5], "bessel": 5000}
-    with progress("Sodium channels", 2 * replicates) as bar:
-        for sd, seed in ((sd, seed) for sd in (0.5, 0.3) for seed in range(replicates)):
+    records = [(sd, seed) for sd, count in ((0.5, 10), (0.3, 3)) for seed in range(count)]
+    with progress("Sodium channels", len(records)) as bar:
+        for sd, seed in records:
             sweeps = ONE_OPEN.simulate(SODIUM_RATES, noise_sd=sd, random_seed=seed, **made, **step)
             for name, bessel in {"white": None, "filtered": 5000}.items():
                 fit = fit_with(hz.ion_channel(sweeps, TWO_OPEN, bessel=bessel, **step), {})

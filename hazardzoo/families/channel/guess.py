@@ -41,7 +41,8 @@ def _mixture(samples: Floats, size: int, evenly: bool) -> _Mixture:
     x, counts = _histogram(samples)
     floor, rank, fits = x[1] - x[0], np.arange(size), []
     for tail in (0.003, 0.1):
-        means = np.linspace(*np.quantile(samples, [tail, 1 - tail]), size)
+        low, high = np.quantile(samples, [tail, 1 - tail])
+        means = np.linspace(low, high, size)
         sds, weights = np.full(size, np.ptp(means) / (2 * size) + floor), np.full(size, 1 / size)
         for turn in range(60):
             joint = weights / sds * np.exp(-0.5 * ((x[:, None] - means) / sds) ** 2) + 1e-9 / floor
@@ -141,7 +142,7 @@ def _opens_upward(mixture: _Mixture) -> tuple[bool, bool]:
     by_zero, by_noise = bool(abs(low) <= abs(high)), bool(low_sd <= high_sd)
     noise_tells = max(low_sd, high_sd) > 1.2 * min(low_sd, high_sd)
     if min(abs(low), abs(high)) < 0.35 * (high - low):
-        return by_zero, noise_tells and by_noise != by_zero and mixture.weights.min() > 0.15
+        return by_zero, bool(noise_tells and by_noise != by_zero and mixture.weights.min() > 0.15)
     return (by_noise, by_noise != by_zero) if noise_tells else (by_zero, True)
 
 

@@ -5,10 +5,7 @@ from scipy.linalg import expm
 
 from hazardzoo.arrays import Bools, Floats
 from hazardzoo.families.channel.rates import reachable
-
-
-def _times_inverse(row: Floats, matrix: Floats) -> Floats:
-    return np.linalg.solve(matrix.swapaxes(-1, -2), row[..., None])[..., 0]
+from hazardzoo.ops.forward.gating import equilibrium
 
 
 def occupancy(generator: Floats, start: Floats | None = None) -> Floats:
@@ -17,12 +14,13 @@ def occupancy(generator: Floats, start: Floats | None = None) -> Floats:
     With a `start`, transient states keep tiny shares in proportion to the time spent in them,
     from which the dwell times before absorption follow.
     """
-    fastest = np.abs(generator).max(axis=(-1, -2), keepdims=True)
+    size = generator.shape[-1]
     if start is None:
-        shares = _times_inverse(np.ones(generator.shape[:-1]), generator / fastest + 1)
-    else:
-        shares = _times_inverse(start, 1e-12 * np.eye(start.shape[-1]) - generator / fastest)
-    shares = np.maximum(shares, 0)
+        matrices = np.array(generator, order="C").reshape(-1, size, size)
+        return np.reshape([equilibrium(matrix) for matrix in matrices], generator.shape[:-1])
+    fastest = np.abs(generator).max(axis=(-1, -2), keepdims=True)
+    resolvent = 1e-12 * np.eye(size) - generator / np.where(fastest > 0, fastest, 1)
+    shares = np.maximum(np.linalg.solve(resolvent.swapaxes(-1, -2), start[..., None])[..., 0], 0)
     return shares / shares.sum(axis=-1, keepdims=True)
 
 

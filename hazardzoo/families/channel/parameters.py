@@ -39,7 +39,7 @@ class Parameters:
         self._values: list[float] = []
         self._add_rates()
         scheme = structure.scheme
-        others = np.array(scheme.states)[structure.start > 0][1:] if structure.free_start else []
+        others: list[str] = scheme.states[1:] if structure.free_start else []
         self.odds = [self._add(f"start.odds[{state}]", _log_normal(1, 2), 0.3) for state in others]
         self.levels, self.sds = self._add_levels()
         self.noise = self._add_noise()

@@ -54,7 +54,8 @@ class Patch:
             ]
         )
         conducting = (self.counts @ np.eye(class_of.max() + 1)[class_of])[:, 1:]
-        distinct, self.level_of = np.unique(conducting[:, ::-1], axis=0, return_inverse=True)
+        distinct, level_of = np.unique(conducting[:, ::-1], axis=0, return_inverse=True)
+        self.level_of: Ints = level_of
         self.mix: Floats = np.column_stack([1 - distinct.sum(axis=1), distinct[:, ::-1]])
 
     @property

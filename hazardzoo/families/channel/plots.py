@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from hazardzoo.arrays import Floats
-from hazardzoo.errors import HazardzooError
 from hazardzoo.families.channel.drawing import draw_scheme
 from hazardzoo.families.channel.quantities import ChannelQuantities
 from hazardzoo.inference.result import tails
@@ -61,15 +60,9 @@ class ChannelPlots(ChannelQuantities):
         >>> from hazardzoo.families.channel.example import example_fit
         >>> figure = example_fit().plot_trace(stop=0.1)
         """
-        dt, size = self._structure.dt, len(self._sweep(sweep))
-        first = round(start / dt)
-        shown = slice(first, first + _MOST_SAMPLES_SHOWN if stop is None else round(stop / dt))
-        if not 0 <= first < min(size, shown.stop):
-            raise HazardzooError(
-                f"`start` and `stop` must be in order, within 0 to {size * dt:g} s."
-            )
-        ideal = self.idealise().query("sweep == @sweep").iloc[shown]
-        chances = self.state_probabilities(sweep, draws=20).isel(time=shown)
+        stop = start + _MOST_SAMPLES_SHOWN * self._structure.dt if stop is None else stop
+        chances = self.state_probabilities(sweep, start=start, stop=stop, draws=20)
+        ideal = self.idealise().query("sweep == @sweep").iloc[self._window(sweep, start, stop)]
         figure, (upper, lower) = panels(2, columns=1, size=(9, 2.2))
         upper.plot(ideal["time"], ideal["current"], color="0.6", linewidth=0.6, label="recorded")
         upper.step(ideal["time"], ideal["level"], "C3", where="mid", linewidth=1, label="idealised")

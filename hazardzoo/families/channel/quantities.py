@@ -61,7 +61,7 @@ class ChannelQuantities(Fit):
     def _conditions(self, concentration: Any, voltage: Any) -> list[Condition]:
         if concentration is None and voltage is None:
             return self._structure.conditions
-        columns = []
+        columns: list[Any] = []
         for k, (name, given) in enumerate(
             {"concentration": concentration, "voltage": voltage}.items()
         ):
@@ -72,7 +72,7 @@ class ChannelQuantities(Fit):
                 not np.isfinite(given).all() or (k == 0 and np.min(given) < 0)
             ):
                 raise HazardzooError(f"`{name}` has a value that is not possible. Correct it.")
-            columns.append(np.atleast_1d(seen.pop() if given is None else given))
+            columns.append(np.array(seen.pop() if given is None else given, ndmin=1))
         return list(zip(*(c.tolist() for c in np.broadcast_arrays(*columns)), strict=True))
 
     def _by_condition(
@@ -277,17 +277,29 @@ class ChannelQuantities(Fit):
             raise HazardzooError(f"`sweep` must be from 0 to {len(self._structure.sweeps) - 1}.")
         return self._structure.sweeps[sweep]
 
+    def _window(self, sweep: int, start: float, stop: float | None) -> slice:
+        dt, size = self._structure.dt, len(self._sweep(sweep))
+        first, last = round(start / dt), size if stop is None else min(size, round(stop / dt))
+        if not 0 <= first < last:
+            raise HazardzooError(
+                f"`start` and `stop` must be in order, within 0 to {size * dt:g} s."
+            )
+        return slice(first, last)
+
     def state_probabilities(
         self,
         sweep: int = 0,
         *,
+        start: float = 0.0,
+        stop: float | None = None,
         draws: int | None = 40,
         summary: bool | float = False,
         progressbar: bool = True,
     ) -> xr.DataArray:
         """Return each state's probability at each sample of a sweep, given the whole sweep.
 
-        `summary` gives the mean, sd and interval in place of the draws.
+        `start` and `stop`, in seconds, limit what is returned. `summary` gives the mean, sd and
+        interval in place of the draws.
 
         Examples
         --------
@@ -296,19 +308,22 @@ class ChannelQuantities(Fit):
         Frozen({'chain': 1, 'draw': 4, 'time': 5000, 'state': 2})
         """
         structure, samples = self._structure, self._sweep(sweep)
-        n, lead = len(structure.patch.counts), structure.lead
+        n, lead, window = (
+            len(structure.patch.counts),
+            structure.lead,
+            self._window(sweep, start, stop),
+        )
 
         def one(values: Floats) -> Floats:
             flat = np.append(np.full(lead, np.nan), samples - structure.baseline(values, sweep))
             packed = pack(
                 structure.chain, [flat], structure.condition_of[[sweep]], order=structure.order
             )
-            return smooth(structure.chain_parameters(values), *packed, len(flat) * n).reshape(
-                -1, n
-            )[lead:]
+            chances = smooth(structure.chain_parameters(values), *packed, len(flat) * n)
+            return chances.reshape(-1, n)[lead:][window].copy()
 
         coords = {
-            "time": np.arange(len(samples)) * structure.dt,
+            "time": np.arange(len(samples))[window] * structure.dt,
             "state": structure.patch.labels(structure.scheme.states),
         }
         return self._each_draw(
@@ -389,4 +404,5 @@ class ChannelQuantities(Fit):
         [5000]
         """
         rng = np.random.default_rng(random_seed)
-        return self._structure.simulate(rng.choice(self._pooled()), rng)
+        pooled = self._pooled()
+        return self._structure.simulate(pooled[rng.integers(len(pooled))], rng)

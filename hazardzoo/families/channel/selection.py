@@ -9,8 +9,9 @@ import pandas as pd
 from scipy import stats
 
 from hazardzoo.arrays import Floats
-from hazardzoo.errors import HazardzooError, listing, require_choice
+from hazardzoo.errors import ConvergenceWarning, HazardzooError, listing, require_choice, warn
 from hazardzoo.families.channel.scheme import Scheme
+from hazardzoo.inference.parametric import Peak
 from hazardzoo.progress import progress
 
 if TYPE_CHECKING:
@@ -52,8 +53,9 @@ def _embedded(full: "ChannelModel", null: "ChannelModel", values: Floats) -> lis
     """Start `full` at the values of `null`, with any new ways out nearly closed."""
     known = dict(zip(null.prior_table, values, strict=True)) | null.derived(values)
     starts, scheme = [], full.scheme
-    for start, share in zip(full.structure.starts()[:1] * 2, (1e-6, 0.1), strict=False):
-        start = np.array([known.get(n, x) for n, x in zip(full.prior_table, start, strict=True)])
+    usual = dict(zip(full.prior_table, full.structure.starts()[0], strict=True))
+    for share in (1e-6, 0.1):
+        start = np.array([known.get(name, value) for name, value in usual.items()])
         for k, name in enumerate(scheme.free_rates):
             if name not in known and name.split(" -> ")[0] in null.scheme.states:
                 start[k] *= share
@@ -61,27 +63,49 @@ def _embedded(full: "ChannelModel", null: "ChannelModel", values: Floats) -> lis
     return starts[: 1 + (scheme.transitions != null.scheme.transitions)]
 
 
-def _maximum(
-    model: "ChannelModel", starts: Sequence[Floats], sweeps: Sequence[Floats] | None = None
-) -> tuple[float, Floats]:
-    peak = model.search(starts, False, sweeps)
-    return peak.log_density, model.values(peak.free)
+def _require_converged(*peaks: Peak) -> None:
+    if not all(peak.converged for peak in peaks):
+        warn(
+            "A search for the maximum did not converge, so this comparison may be wrong. Read each "
+            "model's diagnostics by method='laplace'.",
+            ConvergenceWarning,
+        )
 
 
-def likelihood_ratio(
+def _maxima(
     full: "ChannelModel",
     null: "ChannelModel",
-    boundary: int | None,
-    bootstrap: int,
-    random_seed: Any,
-    progressbar: bool,
-) -> pd.Series:
+    null_starts: Sequence[Floats],
+    sweeps: Sequence[Floats] | None = None,
+) -> tuple[Peak, Peak]:
+    """Fit both. Each also starts from the other's fit, so that neither is left on a lesser peak."""
+    low = null.search(null_starts, False, sweeps)
+    starts = [*_embedded(full, null, null.values(low.free)), *full.structure.starts()]
+    high = full.search(starts, False, sweeps)
+    again = null.search(_embedded(null, full, full.values(high.free))[:1], False, sweeps)
+    if again.log_density <= low.log_density + _NEGLIGIBLE:
+        return high, low
+    higher = full.search(_embedded(full, null, null.values(again.free)), False, sweeps)
+    return max(high, higher, key=lambda peak: peak.log_density), again
+
+
+def _statistic(high: Peak, low: Peak) -> float:
+    # The larger model's supremum may lie on a boundary that log rates only approach.
+    return max(0.0, 2 * (high.log_density - low.log_density))
+
+
+def _require_nested(full: "ChannelModel", null: "ChannelModel") -> None:
     if extra := [name for name in null.scheme.transitions if name not in full.scheme.transitions]:
         raise HazardzooError(
             f"The simpler scheme is not nested in this one, which lacks {listing(extra)}. Give "
             "shared states the same names, or use `cross_validate`."
         )
     small, large = null.structure, full.structure
+    if any(
+        small.arguments["scheme"]["open"].get(state) != large.arguments["scheme"]["open"].get(state)
+        for state in null.scheme.states
+    ):
+        raise HazardzooError("A state has two different classes, so the schemes are not nested.")
     # White noise, or any given filter, is a special case of noise whose form is estimated.
     estimated = large.noise == "ar" or large.taps is None
     same_noise = small.noise == large.noise and small.n_taps == large.n_taps
@@ -95,6 +119,17 @@ def likelihood_ratio(
             "The models differ in their noise, channels or `dt`, so they are not nested. Use "
             "`cross_validate`."
         )
+
+
+def likelihood_ratio(
+    full: "ChannelModel",
+    null: "ChannelModel",
+    boundary: int | None,
+    bootstrap: int,
+    random_seed: Any,
+    progressbar: bool,
+) -> pd.Series:
+    _require_nested(full, null)
     if (df := _n_free(full) - _n_free(null)) < 1:
         raise HazardzooError("The simpler model must have fewer free parameters than this one.")
     if boundary is None:
@@ -105,29 +140,19 @@ def likelihood_ratio(
     if not isinstance(bootstrap, Integral) or bootstrap < 0:
         raise HazardzooError("`bootstrap` must be the number of simulated data sets, such as 199.")
 
-    def compare(null_starts: Sequence[Floats], sweeps: Any = None) -> tuple[float, float, Floats]:
-        # Each model also starts from the other's fit, so that neither is left at a lesser peak.
-        low, values = _maximum(null, null_starts, sweeps)
-        starts = [*_embedded(full, null, values), *full.structure.starts()]
-        high, larger = _maximum(full, starts, sweeps)
-        again = _maximum(null, _embedded(null, full, larger)[:1], sweeps)
-        if again[0] > low + _NEGLIGIBLE:
-            low, values = again
-            high = max(high, _maximum(full, _embedded(full, null, values), sweeps)[0])
-        return low, max(low, high), values
-
     with progress("Likelihood ratio", 1 + bootstrap, show=progressbar) as bar:
-        low, high, truth = compare(null.structure.starts())
-        statistic, simulated = 2 * (high - low), []
+        high, low = _maxima(full, null, null.structure.starts())
+        _require_converged(high, low)
+        statistic, truth, simulated = _statistic(high, low), null.values(low.free), []
         bar.update()
         for rng in np.random.default_rng(random_seed).spawn(bootstrap):
-            under, over, _ = compare([truth], null.structure.simulate(truth, rng))
-            simulated.append(2 * (over - under))
+            sweeps = null.structure.simulate(truth, rng)
+            simulated.append(_statistic(*_maxima(full, null, [truth], sweeps)))
             bar.update()
     result = pd.Series(
         {
-            "log_likelihood": high,
-            "simpler_log_likelihood": low,
+            "log_likelihood": high.log_density,
+            "simpler_log_likelihood": low.log_density,
             "statistic": statistic,
             "df": df,
             "boundary": boundary,
@@ -153,7 +178,8 @@ def _held_out(model: "ChannelModel", folds: int, by: str, bar: Any) -> Floats:
                 sweep[fold * len(sweep) // folds : (fold + 1) * len(sweep) // folds] = np.nan
             elif i % folds == fold:
                 sweep[:] = np.nan
-        values = model.values(model.search([start], True, kept).free)
+        _require_converged(peak := model.search([start], True, kept))
+        values = model.values(peak.free)
         gain = structure.log_likelihood(values) - structure.log_likelihood(
             values, structure.pack(kept)
         )

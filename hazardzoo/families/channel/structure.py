@@ -113,7 +113,7 @@ class ChannelStructure:
                 "sweeps that follow a step, give start='free' or the state that they start in."
             )
         if self.at_equilibrium and any(c == 0 for c, _ in self.conditions):
-            unbound = reachable(scheme.arrange(1.0 * ~scheme.binding) > 0)
+            unbound = reachable(scheme.arrange(np.where(scheme.binding, 0.0, 1.0)) > 0)
             if not unbound.all(axis=0).any():
                 raise DataError(
                     "At concentration 0 the scheme has no one equilibrium. Give `start`."
@@ -248,7 +248,7 @@ class ChannelStructure:
         """Draw sweeps like the data's, with the same samples missing."""
         drawn = list(self.sweeps)
         for condition in range(len(self.conditions)):
-            members = np.flatnonzero(self.condition_of == condition)
+            members = np.flatnonzero(self.condition_of == condition).tolist()
             lengths = [len(self.sweeps[i]) for i in members]
             currents = self.recording(values, condition).draw(lengths, rng)
             for i, current in zip(members, currents, strict=True):

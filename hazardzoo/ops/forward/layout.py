@@ -84,7 +84,8 @@ def pack(
     alike = defaultdict(list)
     for i, sweep in enumerate(sweeps):
         alike[len(sweep), conditions[i]].append(i)
-    groups, members, depths, samples, offset = [], [], [], [], 0
+    members: list[int] = []
+    groups, depths, samples, offset = [], [], [], 0
     for (length, condition), waiting in alike.items():
         while waiting:
             width = LANES if lanes and len(waiting) >= LANES else 1

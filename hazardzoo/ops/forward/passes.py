@@ -139,13 +139,13 @@ def _aligned(layers: int, rows: int, stride: int) -> Floats:
 @helper
 def _workspace(shape: Any, n_states: int, groups: Ints) -> Any:
     cells = 512 if n_states <= 16 else 128
-    rows, stride, blocks = max(n_states, 4), cells + LANES, 1
+    rows, stride, one = max(n_states, 4), cells + LANES, np.int64(1)
+    blocks = widest = one
     for at in range(0, groups.size, 5):
         blocks = max(blocks, (np.int64(groups[at]) * np.int64(groups[at + 1]) - 1) // cells + 1)
-    slots = max(1, min(blocks, _KEPT_NUMBERS // ((rows + shape.n_emissions + 1) * stride)))
-    lagged, widest, one = cells + shape.order * LANES, 1, np.int64(1)
-    for at in range(0, groups.size, 5):
         widest = max(widest, np.int64(groups[at]))
+    slots = max(1, min(blocks, _KEPT_NUMBERS // ((rows + shape.n_emissions + 1) * stride)))
+    lagged = cells + shape.order * LANES
     return Work(
         cells,
         _aligned(slots, rows, stride),
@@ -174,9 +174,11 @@ def evaluate(
     work = _workspace(shape, n_states, fields[11])
     by_sweep, gradient = np.zeros(fields[12].size), np.zeros(parameters.size)
     g, w, x, slots = work.g, work.w, work.x, work.a.shape[0]
-    index, careful = 0, np.bool_(False)
+    # NumPy's types stop Numba from compiling the helpers once more, for these very values.
+    index = np.int64(0)
+    careful: Any = np.bool_(False)
     while 5 * index < fields[11].size:
-        group = group_at(shape, fields, np.int64(index))
+        group = group_at(shape, fields, index)
         lanes, own = group.lanes, group.parameters_at
         at, span, nothing = own + n + n * n, work.cells // lanes, -np.inf if careful else 0.0
         blocks = (group.length - 1) // span + 1

@@ -45,7 +45,7 @@ def viterbi(parameters: Floats, ints: Ints, samples: Floats) -> Ints:
                         best[j], came_from[t, j] = candidate, edges.source[k]
         for t in range(group.length - 1, -1, -1):
             path[np.int64(group.firsts[group.members[0]]) + t] = state
-            state = np.int64(came_from[t - 1, state])
+            state = int(came_from[t - 1, state])
     return path
 
 
