@@ -69,7 +69,7 @@ def test_hmmlearn(n):
 @pytest.mark.parametrize("n", [3, 4, 6])
 def test_weighted_gradient(n):
     rng = np.random.default_rng(n)
-    sweeps = [rng.normal(size=length) for length in [700, 1, *[70] * 8]]
+    sweeps = [rng.normal(size=length) for length in [1700, 1, *[70] * 8]]
     sweeps[0][[0, 5, 511, 512, 699]] = sweeps[3][10] = np.nan
     weights = rng.normal(size=len(sweeps))
     point, call = run(*random_chain(rng, n), rng.normal(size=n), np.full(n, 0.7), sweeps, weights)
@@ -92,7 +92,7 @@ def test_compiled_gradient_through_any_emission():
 def test_a_sum_takes_one_pass():
     x = pt.vector(shape=(2,))
     sweeps = hmm_log_likelihood([0.5, 0.5], np.eye(2), observed=np.ones(4), mean=x, sd=1.0)
-    total = pytensor.graph.rewrite_graph(sweeps.sum(), include=["canonicalize"])
+    total = 2 * sweeps.sum()
     nodes = pytensor.graph.traversal.applys_between([x], [total, pt.grad(total, x)])
     assert sum(isinstance(node.op, Forward) for node in nodes) == 1
 
@@ -100,6 +100,7 @@ def test_a_sum_takes_one_pass():
 TRAPS = {
     "an outlier that favours a state not yet reachable": [60.0, 0, 0, 1, 1],
     "a state that underflows and is needed later": [0.0] * 3 + [1.0] * 40 + [0.0] * 600,
+    "an outlier in a block that is cut into lanes": [0.0, 30, *[0] * 700],
     "a state struck twice": [0.0, 30, *[0] * 150, 30, *[0] * 10],
 }
 

@@ -109,7 +109,9 @@ class ChannelPlots(ChannelQuantities):
                     heights, edges, fill=True, color="0.8", label=f"{len(seen):,} idealised"
                 )
             times = np.geomspace(dt / 2, longest, 60)
-            curves = np.log(10) * times * dwell.density(times) / dwell.survival(times[:1])
+            # A draw whose stays are all far briefer than a sample has nothing to show.
+            visible = np.maximum(dwell.survival(times[:1]), 1e-9)
+            curves = np.log(10) * times * dwell.density(times) / visible
             self._ribbon(axis, times, curves, prob)
             axis.set_yscale("function", functions=(lambda y: np.sqrt(np.maximum(y, 0)), np.square))
             axis.set(xscale="log", xlabel=f"{kind} time (s)", ylabel="share of stays per decade")

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.utils import MissingInputError
+from pytensor.scalar.basic import Second
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
@@ -30,6 +31,13 @@ def _value_and_gradient(
     return total, gradient, by_sweep
 
 
+def _common_value(vector: Any) -> Any:
+    """Return the scalar that fills a vector, as the gradient of a sum does; otherwise None."""
+    node = vector.owner
+    filled = node is not None and isinstance(getattr(node.op, "scalar_op", None), Second)
+    return node.inputs[1][0] if filled and node.inputs[1].type.shape == (1,) else None
+
+
 class Forward(KernelOp):
     """The total log likelihood, its gradient, and each sweep's log likelihood, in one pass.
 
@@ -46,7 +54,9 @@ class Forward(KernelOp):
         if gradient is not None:
             return super().pull_first(inputs, outputs, cotangents)
         parts = [] if total is None else [total[0] * outputs[1]]
-        if by_sweep is not None:
+        if by_sweep is not None and (weight := _common_value(by_sweep)) is not None:
+            parts.append(weight * outputs[1])
+        elif by_sweep is not None:
             parts.append(self(inputs[0], by_sweep, *inputs[2:])[1])
         return sum(parts[1:], parts[0])
 
