@@ -124,7 +124,7 @@ def test_only_the_unfiltered_model_wants_a_second_open_state():
         )
         for bessel in (None, 5000)
     )
-    # The level is 1% because a search like the paper's tries several places for the new state.
+    # At 5% the filtered model also rejects too often; docs/ion-channels.md gives the rates.
     assert white["p_value"] < 1e-10
     assert filtered["p_value"] > 0.01
     assert filtered["simpler_log_likelihood"] > white["log_likelihood"]

@@ -20,6 +20,7 @@ from hazardzoo.ops.forward.lanes import (
     times_power_of_two,
     zero_lanes,
 )
+from hazardzoo.ops.forward.woven import STRETCH
 from hazardzoo.ops.kernel import helper
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -29,8 +30,24 @@ _ODD_TERMS = tuple(1 / math.factorial(power) for power in range(11, 0, -2))
 
 
 @helper
+def is_irregular(shape: Any, group: Any, first: int, steps: int) -> bool:
+    start, full, differing = group.offset + first * group.lanes, shape.order + 1, 0
+    depth = group.depth[start : start + steps * group.lanes]
+    for cell in range(depth.size):
+        differing |= depth[cell] ^ full
+    return differing != 0
+
+
+@helper
 def _current(
-    shape: Any, group: Any, parameters: Floats, samples: Floats, first: int, steps: int, x: Floats
+    shape: Any,
+    group: Any,
+    parameters: Floats,
+    samples: Floats,
+    first: int,
+    steps: int,
+    x: Floats,
+    woven: bool,
 ) -> bool:
     """Fill x with the samples less their baseline, from `order` steps before the block.
 
@@ -39,6 +56,11 @@ def _current(
     lanes, lead = group.lanes, shape.order * group.lanes
     start = group.offset + first * lanes
     raw = samples[start - lead : start + steps * lanes]
+    if woven:
+        for t in range(STRETCH):
+            for lane in range(LANES):
+                x[t * LANES + lane] = raw[lane * STRETCH + t]
+        return False
     for cell in range(raw.size):
         x[cell] = raw[cell]
     if shape.baseline:
@@ -48,10 +70,7 @@ def _current(
                 x[t * lanes + lane] -= parameters[at] + parameters[at + 1] * (
                     first + t - shape.order
                 )
-    depth, full, differing = group.depth[start : start + steps * lanes], shape.order + 1, 0
-    for cell in range(depth.size):
-        differing |= depth[cell] ^ full
-    return differing != 0
+    return is_irregular(shape, group, first, steps)
 
 
 @helper
@@ -75,7 +94,7 @@ def _residual(row: Floats, x: Floats, order: int, lanes: int, cell: int, depth: 
 @helper
 def log_densities(
     shape: Any, group: Any, parameters: Floats, at: int, samples: Floats,
-    first: int, steps: int, x: Floats, b: Floats,
+    first: int, steps: int, x: Floats, b: Floats, woven: bool,
 ) -> None:  # fmt: skip
     """Fill b, for emissions whose parameters begin at `at`. A missing sample gets 0."""
     lanes, order, cells = group.lanes, shape.order, steps * group.lanes
@@ -86,7 +105,7 @@ def log_densities(
             for e in range(shape.n_emissions):
                 b[e, cell] = parameters[at + sample * shape.n_emissions + e] if depth[cell] else 0.0
         return
-    irregular = _current(shape, group, parameters, samples, first, steps, x)
+    irregular = _current(shape, group, parameters, samples, first, steps, x, woven)
     now = x[order * lanes :]
     for e in range(shape.n_emissions):
         rows, out = parameters[at + e * (order + 1) * (order + 2) :], b[e]
@@ -139,7 +158,7 @@ def exponentiate(b: Floats, cells: int, top: Floats) -> None:
 @helper
 def pull_densities(
     shape: Any, group: Any, parameters: Floats, at: int, samples: Floats, first: int, steps: int,
-    x: Floats, share: Floats, scratch: Floats, by_row: Floats, gradient: Floats,
+    x: Floats, share: Floats, scratch: Floats, by_row: Floats, gradient: Floats, woven: bool,
 ) -> None:  # fmt: skip
     """Carry `share`, the derivative by each log density, back to the parameters.
 
@@ -153,7 +172,7 @@ def pull_densities(
             for e in range(shape.n_emissions):
                 gradient[at + sample * shape.n_emissions + e] = share[e, cell] * (depth[cell] > 0)
         return
-    irregular = _current(shape, group, parameters, samples, first, steps, x)
+    irregular = _current(shape, group, parameters, samples, first, steps, x, woven)
     now = x[order * lanes :]
     pull, by_baseline = scratch[0], scratch[1]
     for cell in range(cells + order * lanes if shape.baseline else 0):

@@ -15,8 +15,13 @@ from typing import Any
 import numpy as np
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.forward import recursions
-from hazardzoo.ops.forward.emissions import exponentiate, log_densities, pull_densities
+from hazardzoo.ops.forward import recursions, woven
+from hazardzoo.ops.forward.emissions import (
+    exponentiate,
+    is_irregular,
+    log_densities,
+    pull_densities,
+)
 from hazardzoo.ops.forward.lanes import LANES, load, store, zero_lanes
 from hazardzoo.ops.forward.layout import group_at, unpack
 from hazardzoo.ops.kernel import helper
@@ -24,7 +29,7 @@ from hazardzoo.ops.kernel import helper
 _KEPT_NUMBERS = 2**21
 _LARGEST_BACKWARD = 1e240
 
-Work = namedtuple("Work", "cells a b c g w share x scratch checkpoints")
+Work = namedtuple("Work", "cells a b c g w share x scratch checkpoints transfer")
 Moves = namedtuple("Moves", "chance leaving_chance matrix transposed rows four careful")
 
 
@@ -47,9 +52,12 @@ def _moves(edges: Any, matrix: Floats, stride: int, lanes: int, careful: bool) -
 @helper
 def _advance(
     edges: Any, moves: Any, b: Floats, a: Floats, c: Floats, top: Floats, predicted: Floats,
-    steps: int, lanes: int, logs: Floats,
+    steps: int, lanes: int, logs: Floats, transfer: Floats,
 ) -> None:  # fmt: skip
-    """Run forward through a block of log densities, adding each lane's log likelihood."""
+    """Run forward through a block of log densities, adding each lane's log likelihood.
+
+    The block is woven if there is room for its `transfer` matrices.
+    """
     if moves.careful:
         recursions.forward_in_logs(edges, moves.chance, b, a, c, predicted, steps, lanes)
         for cell in range(steps * lanes):
@@ -61,6 +69,9 @@ def _advance(
         for cell in range(steps):
             total += top[cell]
         logs[0] += total
+        if transfer.size:
+            logs[0] += woven.forward(moves.transposed, moves.rows, b, a, c, predicted, transfer)
+            return
         if moves.four:
             logs[0] += recursions.forward_four(
                 moves.transposed, moves.rows, b, a, c, predicted, steps
@@ -85,7 +96,7 @@ def _advance(
 @helper
 def _retreat(
     edges: Any, moves: Any, b: Floats, a: Floats, c: Floats, g: Floats, w: Floats, weight: Floats,
-    final: bool, steps: int, lanes: int, by_edge: Floats,
+    final: bool, steps: int, lanes: int, by_edge: Floats, transfer: Floats,
 ) -> bool:  # fmt: skip
     """Run backward through a block; return whether the scaled pass can be trusted."""
     if moves.careful:
@@ -95,8 +106,11 @@ def _retreat(
         return True
     ending, chance = weight if final else np.zeros(lanes), moves.leaving_chance
     if moves.four:
-        recursions.backward_four(moves.matrix, moves.rows, b, c, g, w, ending[0], steps)
-        sums, largest = recursions.sums_of_four(a, c, g, w, steps)
+        if transfer.size:
+            woven.backward(moves.matrix, moves.rows, b, c, g, w, transfer)
+        else:
+            recursions.backward_four(moves.matrix, moves.rows, b, c, g, w, ending[0], steps)
+        sums, largest = recursions.sums_of_four(a, c, g, w, steps, LANES if transfer.size else 1)
         for k in range(by_edge.size):
             by_edge[k] += sums[4 * edges.source[k] + edges.target[k]]
         return largest < _LARGEST_BACKWARD
@@ -138,7 +152,7 @@ def _aligned(layers: int, rows: int, stride: int) -> Floats:
 
 @helper
 def _workspace(shape: Any, n_states: int, groups: Ints) -> Any:
-    cells = 512 if n_states <= 16 else 128
+    cells = woven.CELLS if n_states <= 16 else 128
     rows, stride, one = max(n_states, 4), cells + LANES, np.int64(1)
     blocks = widest = one
     for at in range(0, groups.size, 5):
@@ -157,6 +171,7 @@ def _workspace(shape: Any, n_states: int, groups: Ints) -> Any:
         _aligned(one, one, lagged)[0, 0],
         _aligned(one, 2 * one, lagged)[0],
         np.zeros((blocks, rows * widest)),
+        _aligned(one, slots, 16 * LANES * one)[0],
     )
 
 
@@ -199,25 +214,32 @@ def evaluate(
 
         # One loop runs out and back, so that the forward step is compiled only once.
         trusted = True
+        plain = moves.four and not (shape.table or shape.baseline or shape.order + states.size > 0)
         for turn in range(2 * blocks):
             returning = turn >= blocks
             block = 2 * blocks - 1 - turn if returning else turn
             first, saved = block * span, work.checkpoints[block]
             steps = min(span, group.length - first)
             a, b, c = work.a[block % slots], work.b[block % slots], work.c[block % slots]
+            weave = plain and block < blocks - 1 and not is_irregular(shape, group, first, steps)
+            transfer = work.transfer[block % slots][: 16 * LANES * weave]
             for lane in range(lanes if turn == blocks else 0):
                 by_sweep[group.members[lane]] = logs[lane]
             if not returning or block < blocks - slots:
                 for i in range(predicted.size):
                     saved[i] = predicted[i] = saved[i] if returning else predicted[i]
-                log_densities(shape, group, parameters, at, samples, first, steps, x, b)
-                _advance(edges, moves, b, a, c, work.scratch[0], predicted, steps, lanes, logs)
+                log_densities(shape, group, parameters, at, samples, first, steps, x, b, weave)
+                _advance(
+                    edges, moves, b, a, c, work.scratch[0], predicted, steps, lanes, logs, transfer
+                )
             if not returning:
                 continue
             for i in range(later.size):
                 w[i // lanes, steps * lanes + i % lanes] = later[i]
             final = turn == blocks
-            trusted = _retreat(edges, moves, b, a, c, g, w, weight, final, steps, lanes, by_edge)
+            trusted = _retreat(
+                edges, moves, b, a, c, g, w, weight, final, steps, lanes, by_edge, transfer
+            )
             if not trusted:
                 break
             for i in range(later.size):
@@ -225,7 +247,7 @@ def evaluate(
             _shares(edges, a, g, steps * lanes, work.share)
             pull_densities(
                 shape, group, parameters, at, samples, first, steps,
-                x, work.share, work.scratch, by_row, gradient,
+                x, work.share, work.scratch, by_row, gradient, weave,
             )  # fmt: skip
             for cell in range(steps * lanes if states.size else 0):
                 sample = np.int64(group.firsts[group.members[cell % lanes]]) + first + cell // lanes

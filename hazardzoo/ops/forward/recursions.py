@@ -160,12 +160,15 @@ def _plus_multiple(total: Any, factor: float, x: Any) -> Any:
 
 
 @helper
-def sums_of_four(a: Floats, c: Floats, g: Floats, w: Floats, steps: int) -> tuple[Any, float]:
+def sums_of_four(
+    a: Floats, c: Floats, g: Floats, w: Floats, steps: int, ahead: int
+) -> tuple[Any, float]:
     """Return the derivative by A, flat, and the sum of ``c |g|``, reading each array once."""
     s0 = s1 = s2 = s3 = (0.0, 0.0, 0.0, 0.0)
     size = 0.0
     for t in range(steps):
-        later = (w[0, t + 1], w[1, t + 1], w[2, t + 1], w[3, t + 1])
+        at = np.uint64(t + ahead)
+        later = (w[0, at], w[1, at], w[2, at], w[3, at])
         s0, s1 = _plus_multiple(s0, a[0, t], later), _plus_multiple(s1, a[1, t], later)
         s2, s3 = _plus_multiple(s2, a[2, t], later), _plus_multiple(s3, a[3, t], later)
         size += abs(g[0, t] + g[1, t] + g[2, t] + g[3, t]) * c[t]
