@@ -8,6 +8,7 @@ from hazardzoo.data.graph import Graph
 from hazardzoo.data.graph_files import read_graph
 from hazardzoo.data.realised import realised_measures
 from hazardzoo.data.reshape import spells_from_epochs, spells_from_mstate, spells_from_wide
+from hazardzoo.data.sweeps import read_sweeps
 from hazardzoo.errors import (
     ConvergenceWarning,
     DataError,
@@ -18,6 +19,8 @@ from hazardzoo.errors import (
     HazardzooError,
     PriorError,
 )
+from hazardzoo.families.channel.factory import ion_channel
+from hazardzoo.families.channel.scheme import Scheme
 from hazardzoo.families.discrete.factory import discrete_duration
 from hazardzoo.families.multistate.factory import multistate, survival
 from hazardzoo.families.spatial.factory import area_regression, disease_map
@@ -43,6 +46,7 @@ __all__ = [
     "HazardzooError",
     "Model",
     "PriorError",
+    "Scheme",
     "area_regression",
     "area_risks",
     "cohort_table",
@@ -51,12 +55,14 @@ __all__ = [
     "disease_map",
     "expected_counts",
     "fit",
+    "ion_channel",
     "latent_volatility",
     "load",
     "multistate",
     "ops",
     "ou_volatility",
     "read_graph",
+    "read_sweeps",
     "realised_measures",
     "simulate_gamma_ou",
     "spells_from_epochs",

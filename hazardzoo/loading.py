@@ -4,6 +4,7 @@ from os import PathLike
 from typing import Any
 
 from hazardzoo.errors import FileFormatError
+from hazardzoo.families.channel import factory as channel
 from hazardzoo.families.discrete import factory as discrete
 from hazardzoo.families.multistate import factory as multistate
 from hazardzoo.families.spatial import factory as spatial
@@ -17,6 +18,7 @@ _FACTORIES: dict[str, Any] = {
     "discrete_duration": (discrete.discrete_structure, discrete.DiscreteDurationModel),
     "ou_volatility": (volatility.volatility_structure, volatility.VolatilityModel),
     "latent_volatility": (latent.latent_structure, latent.LatentVolatilityModel),
+    "ion_channel": (channel.channel_structure, channel.ChannelModel),
     "survival": (multistate.survival_structure, multistate.EventHistoryModel),
     "multistate": (multistate.multistate_structure, multistate.EventHistoryModel),
 }

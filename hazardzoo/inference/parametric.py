@@ -165,9 +165,13 @@ class ParametricModel(Model):
 
     def peak(self, *, use_priors: bool = True, progressbar: bool = False) -> Peak:
         """Find the posterior mode on the unconstrained scale, or the maximum likelihood."""
+        return self.best_peak(self.structure.starts(), use_priors, progressbar)
+
+    def best_peak(self, starts: Sequence[Floats], use_priors: bool, progressbar: bool) -> Peak:
+        """Climb from each of several vectors of values, and keep the highest peak."""
         if not len(self._free):
             raise HazardzooError("Every parameter is fixed, so there is nothing to fit.")
-        starts, peaks = self.structure.starts(), []
+        peaks = []
         with progress("Finding the mode", len(starts), show=progressbar) as bar:
             for start in starts:
                 free = self._scalar_priors.unconstrain(start[self._free] ** (1 / self._powers))

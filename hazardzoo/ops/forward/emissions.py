@@ -1,0 +1,218 @@
+"""The emissions' log densities over one block of samples, and their derivatives.
+
+Every loop over cells is written to fill vector lanes. The few samples that are missing, or that
+lack their full run of earlier samples, are then put right one at a time.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hazardzoo.arrays import Floats
+from hazardzoo.ops.forward.lanes import (
+    LANES,
+    ROUNDER,
+    larger,
+    load,
+    spread,
+    store,
+    times_power_of_two,
+    zero_lanes,
+)
+from hazardzoo.ops.forward.woven import STRETCH
+from hazardzoo.ops.kernel import helper
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_LOG_FLOOR, _LOG_2 = -600.0, math.log(2)
+_EVEN_TERMS = tuple(1 / math.factorial(power) for power in range(10, -1, -2))
+_ODD_TERMS = tuple(1 / math.factorial(power) for power in range(11, 0, -2))
+
+
+@helper
+def is_irregular(shape: Any, group: Any, first: int, steps: int) -> bool:
+    start, full, differing = group.offset + first * group.lanes, shape.order + 1, 0
+    depth = group.depth[start : start + steps * group.lanes]
+    for cell in range(depth.size):
+        differing |= depth[cell] ^ full
+    return differing != 0
+
+
+@helper
+def _current(
+    shape: Any,
+    group: Any,
+    parameters: Floats,
+    samples: Floats,
+    first: int,
+    steps: int,
+    x: Floats,
+    woven: bool,
+) -> bool:
+    """Fill x with the samples less their baseline, from `order` steps before the block.
+
+    Return whether any sample of the block is irregular.
+    """
+    lanes, lead = group.lanes, shape.order * group.lanes
+    start = group.offset + first * lanes
+    raw = samples[start - lead : start + steps * lanes]
+    if woven:
+        for t in range(STRETCH):
+            for lane in range(LANES):
+                x[t * LANES + lane] = raw[lane * STRETCH + t]
+        return False
+    for cell in range(raw.size):
+        x[cell] = raw[cell]
+    if shape.baseline:
+        for lane in range(lanes):
+            at = shape.baselines_at + 2 * np.int64(group.members[lane])
+            for t in range(steps + shape.order):
+                x[t * lanes + lane] -= parameters[at] + parameters[at + 1] * (
+                    first + t - shape.order
+                )
+    return is_irregular(shape, group, first, steps)
+
+
+@helper
+def _earlier_terms(row: Floats, x: Floats, order: int, lanes: int, cells: int, z: Floats) -> bool:
+    """Fill z with the earlier samples' part of each residual; return whether there is one."""
+    for lag in range(1, order + 1):
+        earlier, weight = x[(order - lag) * lanes :], row[lag]
+        for cell in range(cells):
+            z[cell] = weight * earlier[cell] + (z[cell] if lag > 1 else 0.0)
+    return order > 0
+
+
+@helper
+def _residual(row: Floats, x: Floats, order: int, lanes: int, cell: int, depth: int) -> float:
+    z = -row[order + 1]
+    for lag in range(depth):
+        z += row[lag] * x[cell + (order - lag) * lanes]
+    return z
+
+
+@helper
+def log_densities(
+    shape: Any, group: Any, parameters: Floats, at: int, samples: Floats,
+    first: int, steps: int, x: Floats, b: Floats, woven: bool,
+) -> None:  # fmt: skip
+    """Fill b, for emissions whose parameters begin at `at`. A missing sample gets 0."""
+    lanes, order, cells = group.lanes, shape.order, steps * group.lanes
+    depth = group.depth[group.offset + first * lanes :]
+    if shape.table:
+        for cell in range(cells):
+            sample = np.int64(group.firsts[group.members[cell % lanes]]) + first + cell // lanes
+            for e in range(shape.n_emissions):
+                b[e, cell] = parameters[at + sample * shape.n_emissions + e] if depth[cell] else 0.0
+        return
+    irregular = _current(shape, group, parameters, samples, first, steps, x, woven)
+    now = x[order * lanes :]
+    for e in range(shape.n_emissions):
+        rows, out = parameters[at + e * (order + 1) * (order + 2) :], b[e]
+        row = rows[order * (order + 2) :]
+        earlier = _earlier_terms(row, x, order, lanes, cells, out)
+        constant, weight, centre = math.log(row[0]) - _LOG_ROOT_TWO_PI, row[0], row[order + 1]
+        for cell in range(cells):
+            z = weight * now[cell] - centre + (out[cell] if earlier else 0.0)
+            out[cell] = constant - 0.5 * z * z
+        for cell in range(cells if irregular else 0):
+            known = np.int64(depth[cell])
+            if known == 0:
+                out[cell] = 0.0
+            elif known <= order:
+                row = rows[(known - 1) * (order + 2) :]
+                z = _residual(row, x, order, lanes, cell, known)
+                out[cell] = math.log(row[0]) - _LOG_ROOT_TWO_PI - 0.5 * z * z
+
+
+@helper
+def exponentiate(b: Floats, cells: int, top: Floats) -> None:
+    """Turn log densities into densities relative to each sample's largest, which goes to `top`.
+
+    The arguments lie between the floor and 0, so this needs half the work of a general exp. Its
+    relative error is below 1e-13. Rows must have room for a whole number of vectors.
+    """
+    zero, stride = zero_lanes(), b.shape[1]
+    for cell in range(0, cells, LANES):
+        largest = spread(-1e300, zero)
+        for e in range(b.shape[0]):
+            largest = larger(load(b, e * stride + cell, zero), largest)
+        store(top, cell, largest)
+    for e in range(b.shape[0]):
+        for cell in range(0, cells, LANES):
+            gap = load(b, e * stride + cell, zero) - load(top, cell, zero)
+            bounded = larger(spread(_LOG_FLOOR, zero), gap)
+            rounded = bounded * spread(1 / _LOG_2, zero) + spread(ROUNDER, zero)
+            rest = bounded - (rounded - spread(ROUNDER, zero)) * spread(_LOG_2, zero)
+            square, even, odd = (
+                rest * rest,
+                spread(_EVEN_TERMS[0], zero),
+                spread(_ODD_TERMS[0], zero),
+            )
+            for k in range(1, len(_EVEN_TERMS)):
+                even = even * square + spread(_EVEN_TERMS[k], zero)
+                odd = odd * square + spread(_ODD_TERMS[k], zero)
+            store(b, e * stride + cell, times_power_of_two(odd * rest + even, rounded, gap))
+
+
+@helper
+def pull_densities(
+    shape: Any, group: Any, parameters: Floats, at: int, samples: Floats, first: int, steps: int,
+    x: Floats, share: Floats, scratch: Floats, by_row: Floats, gradient: Floats, woven: bool,
+) -> None:  # fmt: skip
+    """Carry `share`, the derivative by each log density, back to the parameters.
+
+    Coefficients are added to `by_row`. What belongs to these sweeps alone goes to `gradient`.
+    """
+    lanes, order, cells = group.lanes, shape.order, steps * group.lanes
+    depth = group.depth[group.offset + first * lanes :]
+    if shape.table:
+        for cell in range(cells):
+            sample = np.int64(group.firsts[group.members[cell % lanes]]) + first + cell // lanes
+            for e in range(shape.n_emissions):
+                gradient[at + sample * shape.n_emissions + e] = share[e, cell] * (depth[cell] > 0)
+        return
+    irregular = _current(shape, group, parameters, samples, first, steps, x, woven)
+    now = x[order * lanes :]
+    pull, by_baseline = scratch[0], scratch[1]
+    for cell in range(cells + order * lanes if shape.baseline else 0):
+        by_baseline[cell] = 0.0
+    for e in range(shape.n_emissions):
+        own, weights = e * (order + 1) * (order + 2), share[e]
+        for cell in range(cells if irregular else 0):
+            known = np.int64(depth[cell])
+            if 0 < known <= order:
+                place = own + (known - 1) * (order + 2)
+                row = parameters[at + place :]
+                one = weights[cell] * _residual(row, x, order, lanes, cell, known)
+                by_row[place] += weights[cell] / row[0]
+                by_row[place + order + 1] += one
+                for lag in range(known):
+                    by_row[place + lag] -= one * x[cell + (order - lag) * lanes]
+                    by_baseline[cell + (order - lag) * lanes] += one * row[lag]
+            if known <= order:
+                weights[cell] = 0.0
+        place = own + order * (order + 2)
+        row, mass, total, moment = parameters[at + place :], 0.0, 0.0, 0.0
+        earlier = _earlier_terms(row, x, order, lanes, cells, pull)
+        weight, centre = row[0], row[order + 1]
+        for cell in range(cells):
+            one = weights[cell] * (weight * now[cell] - centre + (pull[cell] if earlier else 0.0))
+            mass, total, moment = mass + weights[cell], total + one, moment + one * now[cell]
+            pull[cell] = one
+        by_row[place] += mass / weight - moment
+        by_row[place + order + 1] += total
+        for lag in range(1, order + 1):
+            lagged, total = x[(order - lag) * lanes :], 0.0
+            for cell in range(cells):
+                total += pull[cell] * lagged[cell]
+            by_row[place + lag] -= total
+        for lag in range(order + 1 if shape.baseline else 0):
+            out, weight = by_baseline[(order - lag) * lanes :], row[lag]
+            for cell in range(cells):
+                out[cell] += pull[cell] * weight
+    for lane in range(lanes if shape.baseline else 0):
+        place = shape.baselines_at + 2 * np.int64(group.members[lane])
+        for t in range(steps + order):
+            gradient[place] += by_baseline[t * lanes + lane]
+            gradient[place + 1] += by_baseline[t * lanes + lane] * (first + t - order)
