@@ -50,7 +50,8 @@ def gradient() -> Iterator[Row]:
             data, " + ".join(COVARIATES), time="time", event="event", link=link
         )
         parameters = model.structure.predictor.parameters
-        point = parameters.start() + 0.1 * np.random.default_rng(0).normal(size=parameters.size)
+        start = parameters.start()
+        point = start + 0.1 * np.random.default_rng(0).normal(size=len(start))
         ours = likelihood_gradient(model, point)
         theirs = with_gradient(partial(person_periods, data, model, link), point)
         np.testing.assert_allclose(ours()[1], theirs()[1], rtol=1e-6)

@@ -76,7 +76,8 @@ def gradient() -> Iterator[Row]:
     ):
         model = build(data, FORMULA + extra)
         rows, parameters = PoissonRows(data, model), model.structure.predictor.parameters
-        point = parameters.start() + 0.01 * np.random.default_rng(0).normal(size=parameters.size)
+        start = parameters.start()
+        point = start + 0.01 * np.random.default_rng(0).normal(size=len(start))
         ours, theirs = (
             likelihood_gradient(model, point),
             with_gradient(partial(_same_likelihood, model, rows), point),
