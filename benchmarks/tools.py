@@ -3,6 +3,7 @@
 import time
 import timeit
 import tracemalloc
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +16,7 @@ import pytensor
 import pytensor.tensor as pt
 
 import hazardzoo as hz
+from hazardzoo.inference.nuts import nuts
 
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
 
@@ -106,21 +108,28 @@ def likelihood_gradient(model: Any, point: Any) -> Callable[[], Any]:
     )
 
 
-def _least_ess(idata: Any) -> float:
-    return min(float(values.min()) for values in az.ess(idata["posterior"].to_dataset()).values())
+def _least_ess(draws: Any) -> float:
+    return min(float(values.min()) for values in az.ess(draws).values())
 
 
 def ess_rates(model: Any, peer: Any, draws: int = 1000, chains: int = 2) -> tuple[float, float]:
     """Return the smallest bulk ESS a second under nutpie, with warm-up but not compilation.
 
-    Our time is all of `hz.fit`, with its preconditioning and diagnostics.
+    Our time includes the preconditioning. Neither side's includes computing R-hat and ESS.
     """
     settings = {"draws": draws, "tune": 400, "chains": chains}
-    hz.fit(model, random_seed=0, progressbar=False, **settings)
+    # A first short fit compiles, and reports the default `target_accept` for this model.
+    with warnings.catch_warnings(action="ignore", category=hz.ConvergenceWarning):
+        first = hz.fit(model, random_seed=0, progressbar=False, **settings | {"draws": 200})
+    accept = first.info["target_accept"]
     compiled = nutpie.compile_pymc_model(peer)
     began = time.perf_counter()
-    ours = hz.fit(model, random_seed=1, progressbar=False, **settings).idata
+    rng = np.random.default_rng(1)
+    ours, _ = nuts(model.target(False), rng, False, target_accept=accept, **settings)
     between = time.perf_counter()
     theirs = nutpie.sample(compiled, seed=1, progress_bar=False, **settings)
     ended = time.perf_counter()
-    return _least_ess(ours) / (between - began), _least_ess(theirs) / (ended - between)
+    return (
+        _least_ess(ours["posterior"]) / (between - began),
+        _least_ess(theirs["posterior"].to_dataset()) / (ended - between),
+    )

@@ -52,9 +52,10 @@ def fit(
     progressbar : bool
     **options
         For NUTS: ``draws`` (1,000, or 2,000 for 100 to 2,500 parameters) and ``tune=400`` in each
-        of ``chains=4``; ``cores``; ``max_treedepth=10``; ``target_accept=0.9``. Unless you set
-        them, divergences bring a new run at ``target_accept=0.99``, and a poor R-hat or ESS one
-        with twice the draws. There are at most two such runs, and the diagnostics list them.
+        of ``chains=4``; ``cores``; ``max_treedepth=10``; ``target_accept=0.9`` (0.8 above 2,500
+        parameters). Unless you set them, divergences bring a new run at ``target_accept=0.99``,
+        and a poor R-hat or ESS one with twice the draws. There are at most two such runs, and the
+        diagnostics list them.
 
         For ADVI: ``draws=2000``, ``tolerance=0.02`` (in posterior sds) and ``max_steps=20000``.
 
@@ -127,7 +128,8 @@ def _fit_nuts(
     # Among hundreds of parameters, chance alone lifts some R-hat of a shorter run over the limit.
     settings: dict[str, Any] = {
         "draws": 2000 if 100 < len(target.centre) <= 2500 else 1000,
-        "target_accept": 0.9,
+        # A large field is nearly Gaussian here, and smaller steps would only double its cost.
+        "target_accept": 0.8 if len(target.centre) > 2500 else 0.9,
     } | options
     earlier: list[str] = []
     while True:

@@ -68,10 +68,15 @@ def field_density(point: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Flo
     )
     m = multipliers(point, places, powers)
     gradient, log_bar = np.zeros(point.size), np.zeros(m.size)
+    # Entries come in runs of one owner, whose sum can stay in a register.
+    run = 0.0
     for e in range(entries.size):
         pulled = m[owners[e]] * entries[e] * point[columns[e]]
         gradient[rows[e]] -= pulled
-        log_bar[owners[e]] -= 0.5 * pulled * point[rows[e]]
+        run += pulled * point[rows[e]]
+        if e + 1 == entries.size or owners[e + 1] != owners[e]:
+            log_bar[owners[e]] -= 0.5 * run
+            run = 0.0
     value = log_bar.sum()
     for j in range(weights.size):
         total = 0.0

@@ -119,9 +119,13 @@ def forward(x: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats, Float
                 prior_pull += prior_links[link] * earlier
             first, second = m[owners[2 * i]], m[owners[2 * i + 1]]
             precision = information[i] + first * pivots[2 * i] + second * pivots[2 * i + 1]
-            u[i] = (pulled - first * prior_pull) / precision + z / math.sqrt(precision)
-            score[i], tension[i] = precision, prior_pull
-            log_prior -= 0.5 * math.log(precision)
+            sd = 1 / math.sqrt(precision)
+            u[i] = (pulled - first * prior_pull) * sd**2 + z * sd
+            score[i], tension[i] = sd, prior_pull
+            # Many factors share one logarithm.
+            shrinkage *= sd**2
+            if not 1e-100 < shrinkage < 1e100:
+                log_prior, shrinkage = log_prior + 0.5 * math.log(shrinkage), 1.0
             continue
         for link in range(np.uint64(link_ends[i]), np.uint64(link_ends[i + 1])):
             pulled -= links[link] * u[link_sources[link]]
@@ -203,11 +207,10 @@ def backward(
     for i in range(n - 1, -1, -1):
         d, own_bar = information[i], u_bar[i]
         if kind[i] == LINKED:
-            precision, first, second = score[i], m[owners[2 * i]], m[owners[2 * i + 1]]
-            x_bar[n_hyper + i], pulled_bar = own_bar / math.sqrt(precision), own_bar / precision
+            sd, first, second = score[i], m[owners[2 * i]], m[owners[2 * i + 1]]
+            x_bar[n_hyper + i], pulled_bar = own_bar * sd, own_bar * sd**2
             precision_bar = (
-                -pulled_bar * u[i]
-                + 0.5 * (x_bar[n_hyper + i] * x[n_hyper + i] - weight) / precision
+                -pulled_bar * u[i] + 0.5 * (x_bar[n_hyper + i] * x[n_hyper + i] - weight) * sd**2
             )
             log_m_bar[owners[2 * i]] += first * (
                 precision_bar * pivots[2 * i] - pulled_bar * tension[i]

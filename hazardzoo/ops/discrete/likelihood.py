@@ -14,7 +14,19 @@ from hazardzoo.ops.kernel import INTS, MATRIX, REALS, helper, int_field, kernel,
 from hazardzoo.ops.vector_math import exp_in_place
 
 _BLOCK = 2048
+# 1 - exp(-x) over x, as a series that is exact to rounding below 0.1.
+_HAZARD_SERIES = tuple((-1) ** power / math.factorial(power + 1) for power in range(9, -1, -1))
 _ROOT_HALF, _LOG_ROOT_TAU = math.sqrt(0.5), 0.5 * math.log(2 * math.pi)
+
+
+@helper
+def _are_single_cells(rows: tuple[int, int], n_causes: int, ints: Ints) -> bool:
+    """Tell rows of one undamped cell, like cloglog's events, for which inner loops only cost."""
+    sizes = int_field(ints, at.SIZES)
+    if n_causes > 1 or sizes[at.LONGEST] > 1:
+        return False
+    n_slots = np.int64(sizes[at.N_SLOTS])
+    return not int_field(ints, at.STRENGTHS)[rows[0] * n_slots : rows[1] * n_slots].sum()
 
 
 @helper
@@ -30,6 +42,13 @@ def _fill(predictor: Floats, rows: tuple[int, int], eta: Floats, ints: Ints, rea
         real_field(ints, reals, at.WEIGHTS),
         np.int64(int_field(ints, at.SIZES)[at.N_SLOTS]),
     )
+    if _are_single_cells(rows, len(eta), ints):
+        for r in range(np.uint64(rows[0]), np.uint64(rows[1])):
+            level = predictor[own[r]]
+            for slot in range(r * np.uint64(n_slots), (r + np.uint64(1)) * np.uint64(n_slots)):
+                level += weights[slot] * predictor[curves[slot] + first[r]]
+            eta[0, r - np.uint64(rows[0])] = level
+        return
     for r in range(rows[0], rows[1]):
         begin, length = np.uint64(ends[r] - ends[rows[0]]), np.uint64(ends[r + 1] - ends[r])
         for c in range(len(eta)):
@@ -65,6 +84,13 @@ def _spread(
         real_field(ints, reals, at.WEIGHTS),
         np.int64(int_field(ints, at.SIZES)[at.N_SLOTS]),
     )
+    if _are_single_cells(rows, len(score), ints):
+        for r in range(np.uint64(rows[0]), np.uint64(rows[1])):
+            total = row_weight[r] * score[0, r - np.uint64(rows[0])]
+            gradient[own[r]] += total
+            for slot in range(r * np.uint64(n_slots), (r + np.uint64(1)) * np.uint64(n_slots)):
+                gradient[curves[slot] + first[r]] += weights[slot] * total
+        return
     for r in range(rows[0], rows[1]):
         begin, length = np.uint64(ends[r] - ends[rows[0]]), np.uint64(ends[r + 1] - ends[r])
         for c in range(len(score)):
@@ -130,7 +156,13 @@ def _logit(
 
 @helper
 def _cloglog(
-    eta: Floats, score: Floats, curvature: Floats, ends: Ints, outcome: Ints, values: Floats
+    eta: Floats,
+    score: Floats,
+    curvature: Floats,
+    work: Floats,
+    ends: Ints,
+    outcome: Ints,
+    values: Floats,
 ) -> None:
     size, rate = np.uint64(ends[-1] - ends[0]), curvature[0]
     for i in range(size):
@@ -138,16 +170,26 @@ def _cloglog(
     exp_in_place(rate, 0, size)
     for i in range(size):
         score[0, i] = -rate[i]
+    # Every row's last cell is worked out as if it held an event, so that these loops vectorise.
+    hazard, slope = work[0], work[1]
+    for r in range(outcome.size):
+        slope[r] = min(rate[np.uint64(ends[r + 1] - ends[0]) - np.uint64(1)], 700.0)
+        hazard[r] = -slope[r]
+    exp_in_place(hazard, 0, outcome.size)
+    for r in range(outcome.size):
+        mu, survival, series = slope[r], hazard[r], 0.0
+        for coefficient in _HAZARD_SERIES:
+            series = series * mu + coefficient
+        hazard[r] = mu * series if mu < 0.1 else 1 - survival
+        slope[r] = mu * survival / hazard[r] if mu > 1e-100 else 1.0
     for r in range(outcome.size):
         last, value = np.uint64(ends[r + 1] - ends[0] - outcome[r]), 0.0
         for i in range(np.uint64(ends[r] - ends[0]), last):
             value -= rate[i]
         if outcome[r]:
             mu = min(rate[last], 700.0)
-            hazard = -math.expm1(-mu)
-            slope = mu * (1 - hazard) / hazard if mu > 1e-100 else 1.0
-            value += math.log(hazard) if mu > 1e-100 else eta[0, last]
-            score[0, last], rate[last] = slope, slope * (mu + slope - 1)
+            value += math.log(hazard[r]) if mu > 1e-100 else eta[0, last]
+            score[0, last], rate[last] = slope[r], slope[r] * (mu + slope[r] - 1)
         values[r] = value
 
 
@@ -205,7 +247,7 @@ def _evaluate(
         if sizes[at.LINK] == at.LOGIT:
             _logit(eta, score, curvature, work, own_ends, own_outcome, own_values)
         elif sizes[at.LINK] == at.CLOGLOG:
-            _cloglog(eta, score, curvature, own_ends, own_outcome, own_values)
+            _cloglog(eta, score, curvature, work, own_ends, own_outcome, own_values)
         else:
             _probit(eta, score, curvature, own_ends, own_outcome, own_values)
         if row_weight.size:
