@@ -181,7 +181,10 @@ def test_palmgren_and_ripattis_model_against_their_conditionals():
 
 def test_plain_pymc_sampling_with_constraints_and_suppressed_counts():
     model = build("car(region)", RANGES)
-    idata = pm.sample(model=model, chains=2, target_accept=0.95, random_seed=1, progressbar=False)
+    # Without the preconditioning, the sd mixes slowly on so few data.
+    idata = pm.sample(
+        10_000, model=model, chains=2, target_accept=0.95, random_seed=1, progressbar=False
+    )
     np.testing.assert_allclose(
         np.log(model.as_fit(idata).smr()).mean(SAMPLE),
         np.log(nuts(model).smr()).mean(SAMPLE),
