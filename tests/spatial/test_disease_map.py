@@ -316,3 +316,15 @@ def test_real_maps_converge_by_default(name, graph, region, layout):
             )
         )
     )
+
+
+def test_new_york_converges_by_default():
+    tracts = real_table("spatial/nyc_injuries.csv")
+    model = hz.disease_map(
+        tracts.assign(population=tracts.population.clip(10)),
+        "car(id)",
+        observed="events",
+        population="population",
+        graph=hz.read_graph(real_path("spatial/nyc_injuries_edges.csv")),
+    )
+    assert_converged(hz.fit(model, random_seed=1, progressbar=False))
