@@ -31,8 +31,15 @@ from .inference.fitting import fit as fit
 from .inference.model import Model as Model
 from .inference.result import Fit as Fit
 from .loading import load as load
+from .pending import FailedFitWarning as FailedFitWarning
 from .reporting.page import report as report
+from .workflow.calibration import calibrate as calibrate
 from .workflow.cohort import area_risks as area_risks
 from .workflow.cohort import cohort_table as cohort_table
+from .workflow.comparison import compare as compare
+from .workflow.many import fit_many as fit_many
+from .workflow.reweighting import power_scale as power_scale
+from .workflow.reweighting import reweight as reweight
+from .workflow.sensitivity import sensitivity as sensitivity
 
 __version__: str

@@ -11,6 +11,7 @@ from hazardzoo.families.spatial import factory as spatial
 from hazardzoo.families.volatility import factory as volatility
 from hazardzoo.families.volatility import latent
 from hazardzoo.inference import storage
+from hazardzoo.inference.model import Specification
 
 _FACTORIES: dict[str, Any] = {
     "disease_map": (spatial.disease_structure, spatial.AreaModel),
@@ -22,6 +23,11 @@ _FACTORIES: dict[str, Any] = {
     "survival": (multistate.survival_structure, multistate.EventHistoryModel),
     "multistate": (multistate.multistate_structure, multistate.EventHistoryModel),
 }
+
+
+def rebuild_structure(specification: Specification) -> Any:
+    build = _FACTORIES[specification.factory][0]
+    return build(specification.data, specification.arguments, specification.choices)
 
 
 def load(path: str | PathLike[str]) -> Any:
@@ -47,8 +53,10 @@ def load(path: str | PathLike[str]) -> Any:
         raise FileFormatError(
             f"{path} holds a {saved.factory!r} model, which this release lacks: upgrade hazardzoo."
         )
-    build, model_class = _FACTORIES[saved.factory]
-    structure = build(saved.data, saved.arguments, saved.choices)
+    model_class = _FACTORIES[saved.factory][1]
+    structure = rebuild_structure(
+        Specification(saved.factory, saved.arguments, saved.data, saved.choices)
+    )
     structure.notes = saved.notes
     return model_class.result_class(
         model_class(structure, saved.priors), saved.idata, saved.method, saved.info

@@ -107,19 +107,13 @@ class Structure:
 class AdditiveModel(Model):
     """A model built from terms. A family adds the observed variable."""
 
+    structure: Structure
     predictor_label = "predictor"
     laplace_options = ("draws", "smoothing")
-
-    def __init__(self, structure: Structure, priors: PriorTable) -> None:
-        self.structure = structure
-        super().__init__(structure.specification, priors, structure.notes)
 
     @property
     def _parameters(self) -> Parameters:
         return self.structure.predictor.parameters
-
-    def _rebuild(self, priors: PriorTable) -> Self:
-        return type(self)(self.structure, priors)
 
     @classmethod
     def new(cls, structure: Structure, priors: PriorSpec) -> Self:
@@ -154,8 +148,26 @@ class AdditiveModel(Model):
         }
         return {group: self.to_dataset(values) for group, values in points.items()}, result.info
 
+    def derived_names(self) -> list[str]:
+        return [name for b in self._parameters.blocks for name in b.correlation_names.values()]
+
+    def _with_scalars(self, values: dict[str, Floats], shape: tuple[int, ...]) -> Floats:
+        size = self._parameters.size
+        points = np.zeros((*shape, size + len(self._parameters.hypers)))
+        places = {c.name: c.index for c in self._parameters.coefficients}
+        places |= {h.name: size + h.index for h in self._parameters.hypers}
+        for name, draws in values.items():
+            points[..., places[name]] = draws
+        return points
+
+    def prior_points(self, count: int, rng: np.random.Generator) -> Floats:
+        points = self._with_scalars(self._scalar_prior_draws(count, rng), (count,))
+        for block in self._parameters.blocks:
+            for point in points:
+                point[block.span] = block.draw(point[self._parameters.size :], rng)
+        return points
+
     def to_dataset(self, points: Floats) -> xr.Dataset:
-        """Name the entries of points given as chains by draws by size."""
         sample, hyper = ("chain", "draw"), points[..., self._parameters.size :]
         coords: dict[str, Any] = {}
         variables: dict[str, Any] = {}
@@ -186,15 +198,8 @@ class AdditiveModel(Model):
         return self._dataset(variables, points, coords)
 
     def to_points(self, draws: xr.Dataset) -> Floats:
-        """Undo `to_dataset`."""
-        size = self._parameters.size
-        points = np.zeros(
-            (draws.sizes["chain"], draws.sizes["draw"], size + len(self._parameters.hypers))
-        )
-        places = {c.name: c.index for c in self._parameters.coefficients}
-        places |= {h.name: size + h.index for h in self._parameters.hypers}
-        for name, entry in self.prior_table.items():
-            points[..., places[name]] = entry.read(draws)
+        scalars = {name: entry.read(draws) for name, entry in self.prior_table.items()}
+        points = self._with_scalars(scalars, (draws.sizes["chain"], draws.sizes["draw"]))
         for block in self._parameters.blocks:
             points[..., block.span] = (
                 draws[variable_name(block.name)].to_numpy().reshape(*points.shape[:2], -1)

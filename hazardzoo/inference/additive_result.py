@@ -1,7 +1,6 @@
 """Reporting and plotting the terms of an additive model."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -12,7 +11,6 @@ from hazardzoo import plotting
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import ExtrapolationWarning, HazardzooError, suggestion, warn
 from hazardzoo.inference.diagnostics import Diagnostics
-from hazardzoo.inference.draws import thinned
 from hazardzoo.inference.result import Fit
 from hazardzoo.plotting import SAMPLE, text
 
@@ -29,14 +27,9 @@ class AdditiveFit(Fit):
 
     model: "AdditiveModel"
 
-    @cached_property
-    def points(self) -> Floats:
-        """All coefficients and then all hyperparameters, as chains by draws by size."""
-        return self.model.to_points(self.idata["posterior"].to_dataset())
-
     def _some_draws(self) -> Floats:
         """Return enough points for a check, which has to visit all the data for each."""
-        return self.points[:, thinned(self.points, _CHECK_DRAWS)].reshape(-1, self.points.shape[-1])
+        return self.pooled_points(_CHECK_DRAWS)
 
     def sandwich(self) -> Self:
         """Return this Laplace fit with draws from the sandwich covariance ``H^-1 F H^-1``.

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from arviz_stats.base import array_stats
 
 from hazardzoo.arrays import Floats
+from hazardzoo.inference.mixing import mixing
 
 MOST_R_HAT, LEAST_ESS, MOST_PARETO_K = 1.01, 400, 0.7
 # The tail shape of weights that hardly vary means nothing.
@@ -56,27 +56,6 @@ class Diagnostics:
             for text in texts
         ]
         return "\n".join([verdict, *lines])
-
-
-def mixing(draws: Floats, *, tail: bool = False) -> dict[str, Floats]:
-    """Return R-hat and the ESS of draws given as parameters by chains by draws."""
-    result = {
-        name: np.full(len(draws), np.nan) for name in ("r_hat", "ess_bulk", "ess_tail")[: 2 + tail]
-    }
-    moving = np.ptp(draws, axis=(1, 2)) > 0
-    if moving.any() and draws.shape[2] >= 8:
-        chains = draws[moving]
-        # One chain is compared with itself, half against half.
-        halves = (
-            chains
-            if chains.shape[1] > 1
-            else chains[:, 0, : chains.shape[2] // 2 * 2].reshape(len(chains), 2, -1)
-        )
-        result["r_hat"][moving] = array_stats.rhat(halves)
-        result["ess_bulk"][moving] = array_stats.ess(chains)
-        if tail:
-            result["ess_tail"][moving] = array_stats.ess(chains, method="tail", prob=(0.05, 0.95))
-    return result
 
 
 def _flattened(posterior: xr.Dataset) -> Iterator[tuple[str, Floats]]:
@@ -160,3 +139,12 @@ def check_laplace(report: Diagnostics, info: Mapping[str, Any]) -> None:
         f"{info['aic']:.1f}.",
         "The search for the mode did not converge. Use proper priors, or NUTS.",
     )
+
+
+def check_reweighted(report: Diagnostics, info: Mapping[str, Any]) -> None:
+    report.figures.update(pareto_k=info["pareto_k"], ess_bulk=info["ess"])
+    report.passed.append(
+        f"Draws made under other priors were reweighted to these, leaving about {info['ess']:,.0f} "
+        f"effective draws (Pareto k {info['pareto_k']:.2f})."
+    )
+    report.problems.extend(f"In the fit that was reweighted: {p}" for p in info["source_problems"])

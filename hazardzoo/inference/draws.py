@@ -6,24 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hazardzoo.arrays import Floats, Ints
+from hazardzoo.arrays import Floats
 from hazardzoo.errors import HazardzooError
-from hazardzoo.inference.result import tails
+from hazardzoo.inference.result import tails, thinned
 from hazardzoo.progress import progress
 
 _WORKING_NUMBERS = 500_000
 _LARGEST_RESULT_BYTES = 8 * 2**30
-
-
-def thinned(points: Floats, wanted: int | None) -> Ints:
-    """Return evenly spaced draws of each chain, about `wanted` in all."""
-    n_chains, n_draws = points.shape[:2]
-    if wanted is None:
-        return np.arange(n_draws)
-    if not isinstance(wanted, int | np.integer) or wanted < 1:
-        raise HazardzooError("`draws` must be a positive whole number.")
-    count = min(n_draws, -(-int(wanted) // n_chains))
-    return np.arange(count) * n_draws // count
 
 
 def over_draws(

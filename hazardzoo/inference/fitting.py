@@ -1,13 +1,11 @@
 """`hz.fit`: one call for every model and method."""
 
-from functools import cache
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from threadpoolctl import ThreadpoolController
 
 from hazardzoo.errors import ConvergenceWarning, HazardzooError, listing, require_choice, warn
 from hazardzoo.inference.advi import advi
@@ -16,6 +14,8 @@ from hazardzoo.inference.model import Model
 from hazardzoo.inference.nuts import nuts
 from hazardzoo.inference.result import Fit
 from hazardzoo.inference.storage import plain
+from hazardzoo.jobs.executors import one_blas_thread
+from hazardzoo.pending import require_count
 
 _ADVI_OPTIONS = ("draws", "tolerance", "max_steps")
 _OPTIONS: dict[str, tuple[str, ...]] = {
@@ -23,13 +23,9 @@ _OPTIONS: dict[str, tuple[str, ...]] = {
     "advi": _ADVI_OPTIONS,
     "fullrank_advi": _ADVI_OPTIONS,
 }
+METHODS = (*_OPTIONS, "laplace")
 _MOST_RERUNS = 2
 _LEAST = {"draws": 2, "tune": 1, "chains": 1, "cores": 1, "max_treedepth": 1, "max_steps": 1}
-
-
-@cache
-def _thread_pools() -> Any:
-    return ThreadpoolController()
 
 
 def fit(
@@ -85,19 +81,11 @@ def fit(
             "hz.fit takes a model from a factory such as hz.survival, not a "
             f"{type(model).__name__}."
         )
-    allowed = _OPTIONS | {"laplace": model.laplace_options}
-    require_choice("method", method, allowed)
-    if method == "laplace" and model.is_extended:
-        raise HazardzooError(
-            "method='laplace' cannot include what was added to this model. Use 'nuts' or 'advi'."
-        )
-    options = {name: value for name, value in options.items() if value is not None}
-    _check_options(method, options, allowed[method])
+    options = checked_options(model, method, options)
     rng = np.random.default_rng(random_seed)
-    # The matrices are small: more BLAS threads cost time, and make results vary by machine.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         if method == "laplace":
-            result = _result(model, method, *model.laplace(rng, progressbar, **options))
+            result = assemble(model, method, *model.laplace(rng, progressbar, **options))
         elif method == "nuts":
             result = _fit_nuts(model, rng, progressbar, options)
         else:
@@ -105,13 +93,13 @@ def fit(
             positions, info = advi(
                 target, rng, progressbar, full_rank=method == "fullrank_advi", **options
             )
-            result = _result(model, method, {"posterior": target.to_dataset(positions)}, info)
+            result = assemble(model, method, {"posterior": target.to_dataset(positions)}, info)
     if problems := result.diagnostics().problems:
         warn(" ".join(problems), ConvergenceWarning)
     return result
 
 
-def _result(model: Model, method: str, groups: dict[str, xr.Dataset], info: dict[str, Any]) -> Fit:
+def assemble(model: Model, method: str, groups: dict[str, xr.Dataset], info: dict[str, Any]) -> Fit:
     coords, dims = pm.backends.arviz.coords_and_dims_for_inferencedata(model)
     observed = pm.backends.arviz.dict_to_dataset(
         pm.backends.arviz.find_observations(model), coords=coords, dims=dims, sample_dims=[]
@@ -134,7 +122,7 @@ def _fit_nuts(
     earlier: list[str] = []
     while True:
         groups, info = nuts(target, rng, progressbar, **settings)
-        result = _result(model, "nuts", groups, info | {"earlier_runs": earlier})
+        result = assemble(model, "nuts", groups, info | {"earlier_runs": earlier})
         figures, changes = result.diagnostics().figures, {}
         if figures["divergences"] and settings["target_accept"] < 0.99:
             changes["target_accept"] = 0.99
@@ -150,15 +138,24 @@ def _fit_nuts(
         settings |= changes
 
 
-def _check_options(method: str, options: dict[str, Any], allowed: tuple[str, ...]) -> None:
+def checked_options(model: Model, method: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that are set, or raise if the method does not take them."""
+    require_choice("method", method, METHODS)
+    if method == "laplace" and model.is_extended:
+        raise HazardzooError(
+            "method='laplace' cannot include what was added to this model. Use 'nuts' or 'advi'."
+        )
+    allowed = _OPTIONS.get(method, model.laplace_options)
+    options = {name: value for name, value in options.items() if value is not None}
     for name, value in options.items():
         if name not in allowed:
             raise HazardzooError(
                 f"method={method!r} has no option {name!r}. Its options are {listing(allowed)}."
             )
-        if name in _LEAST and not (isinstance(value, Integral) and int(value) >= _LEAST[name]):
-            raise HazardzooError(f"`{name}` must be a whole number, at least {_LEAST[name]}.")
+        if name in _LEAST:
+            require_count(name, value, _LEAST[name])
         if name in ("target_accept", "tolerance") and not (
             isinstance(value, Real) and 0 < float(value) < 1
         ):
             raise HazardzooError(f"`{name}` must be between 0 and 1.")
+    return options

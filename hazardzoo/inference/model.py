@@ -1,6 +1,7 @@
 """The PyMC model that every factory returns."""
 
 from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -8,9 +9,13 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from hazardzoo.errors import HazardzooError
+from hazardzoo.arrays import Floats
+from hazardzoo.errors import HazardzooError, PriorError, listing
+from hazardzoo.inference.observations import Observations
 from hazardzoo.inference.target import Target, graph_target
-from hazardzoo.priors import PriorSpec, PriorTable
+from hazardzoo.jobs.study import digest
+from hazardzoo.pending import require_count
+from hazardzoo.priors import PriorSpec, PriorTable, numeric
 from hazardzoo.priors.table import variable_name
 from hazardzoo.terms.choices import Choices
 
@@ -35,6 +40,16 @@ class Specification:
     data: pd.DataFrame
     choices: Choices
 
+    @cached_property
+    def digest(self) -> str:
+        rows = pd.util.hash_pandas_object(self.data).to_numpy()
+        return digest(self.factory, self.arguments, list(self.data), rows, self.choices.made)
+
+
+@cache
+def _without_variables(kind: Any) -> Any:
+    return type(kind)(kind.__name__, (kind,), {"_define": lambda self: None})
+
 
 class Model(pm.Model):
     """A `pymc.Model` that also knows its specification and its priors by name.
@@ -47,12 +62,15 @@ class Model(pm.Model):
         The rules that had to be applied to the data, in words.
     """
 
+    structure: Any
     result_class: ClassVar[type["Fit"]]
     laplace_options: ClassVar[tuple[str, ...]] = ("draws",)
 
-    def __init__(self, specification: Specification, priors: PriorTable, notes: list[str]) -> None:
+    def __init__(self, structure: Any, priors: PriorTable) -> None:
         super().__init__(model=None)
-        self.specification, self.prior_table, self.notes = specification, priors, notes
+        self.structure, self.prior_table = structure, priors
+        self.specification: Specification = structure.specification
+        self.notes: list[str] = structure.notes
         self._define()
         self._as_built = self._fingerprint()
 
@@ -60,8 +78,25 @@ class Model(pm.Model):
         """Add the variables; the model is the current context."""
         raise NotImplementedError
 
-    def _rebuild(self, priors: PriorTable) -> Self:
-        raise NotImplementedError
+    @classmethod
+    def bare(cls, structure: Any, priors: PriorTable) -> Self:
+        """Build a model for `hz.fit` alone, with no PyMC variables, which are slow to make."""
+        kind: Any = cls
+        return _without_variables(kind)(structure, priors)
+
+    @cached_property
+    def observations(self) -> Observations:
+        """The data, as units to hold out and outcomes to simulate."""
+        return self.result_class.observations_class(self)
+
+    @property
+    def digest(self) -> str:
+        """A hash that changes whenever the data, the specification or the priors do."""
+        return digest(self.specification.digest, self.prior_table.stored())
+
+    def require_as_built(self, what: str) -> None:
+        if self.is_extended:
+            raise HazardzooError(f"{what} cannot include what was added to this model.")
 
     def _fingerprint(self) -> list[Any]:
         return [*self.named_vars, *(np.asarray(v.get_value()).tobytes() for v in self.data_vars)]
@@ -101,7 +136,7 @@ class Model(pm.Model):
             raise HazardzooError(
                 "with_priors would lose what was added to this model. Set the priors first."
             )
-        return self._rebuild(self.prior_table.updated(priors))
+        return type(self)(self.structure, self.prior_table.updated(priors))
 
     def as_fit(self, idata: xr.DataTree) -> "Fit":
         """Wrap draws that PyMC made from this model, for summaries, plots and predictions.
@@ -129,6 +164,95 @@ class Model(pm.Model):
             idata["posterior"] = idata["prior"].to_dataset()
             return self.result_class(self, idata, "prior", {})
         return self.result_class(self, idata, "nuts" if "sample_stats" in idata else "external", {})
+
+    def sample_prior(
+        self, draws: int = 1000, *, random_seed: int | np.random.Generator | None = None
+    ) -> "Fit":
+        """Draw from the priors alone, as a fit whose predictions show what they imply.
+
+        Parameters
+        ----------
+        draws : int
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> import hazardzoo as hz
+        >>> model = hz.survival(hz.datasets.melanoma(), "ulcer", time="time", event="died")
+        >>> model.sample_prior(100, random_seed=1).survival(1825).shape
+        (1, 100, 1)
+        """
+        self.require_as_built("sample_prior")
+        require_count("draws", draws)
+        points = self.prior_points(draws, np.random.default_rng(random_seed))
+        return self.as_draws(points[None], "prior")
+
+    def as_draws(self, points: Floats, method: str) -> "Fit":
+        idata = xr.DataTree.from_dict({"posterior": self.to_dataset(points)})
+        return self.result_class(self, idata, method, {})
+
+    def as_reported(self, points: Floats) -> Floats:
+        """Where parameters can swap names and change nothing, name them as a fit does."""
+        return points
+
+    def derived_names(self) -> list[str]:
+        """Name the scalars that a summary has beside those with priors."""
+        return []
+
+    def plot_prior_predictive(
+        self, draws: int = 50, *, random_seed: int | np.random.Generator | None = None
+    ) -> Any:
+        """Plot data simulated from the priors under the real data, as `Fit.plot_predictive` does.
+
+        Parameters
+        ----------
+        draws : int
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import hazardzoo as hz
+        >>> model = hz.survival(hz.datasets.melanoma(), "ulcer", time="time", event="died")
+        >>> model.plot_prior_predictive(10, random_seed=1).axes[0].get_title()
+        'survival'
+        """
+        rng = np.random.default_rng(random_seed)
+        return self.sample_prior(draws, random_seed=rng).plot_predictive(draws, random_seed=rng)
+
+    def _scalar_prior_draws(self, count: int, rng: np.random.Generator) -> dict[str, Floats]:
+        table = self.prior_table
+        if flat := [name for name, entry in table.items() if not numeric.is_proper(entry.prior)]:
+            raise PriorError(
+                f"A flat prior cannot be drawn from. Give {listing(flat)} a proper one."
+            )
+        with np.errstate(all="ignore"):
+            draws = {
+                name: numeric.quantile(entry.prior, rng.random(count)) ** entry.power
+                for name, entry in table.items()
+            }
+        if vague := [name for name, values in draws.items() if not np.all(np.abs(values) < 1e100)]:
+            raise PriorError(f"The prior of {listing(vague)} is too vague to draw from. Narrow it.")
+        return draws
+
+    def prior_points(self, count: int, rng: np.random.Generator) -> Floats:
+        """Draw points, which are vectors of every parameter, from the prior."""
+        raise NotImplementedError
+
+    def to_dataset(self, points: Floats) -> xr.Dataset:
+        """Name the entries of points given as chains by draws by size."""
+        raise NotImplementedError
+
+    def to_points(self, draws: xr.Dataset) -> Floats:
+        """Undo `to_dataset`."""
+        raise NotImplementedError
 
     def target(self, progressbar: bool) -> Target:
         """Return the compiled log posterior for NUTS and ADVI."""

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
@@ -63,10 +63,10 @@ class ParametricModel(Model):
     coordinates whitened at the mode.
     """
 
+    structure: ParametricStructure
     laplace_options = ("draws", "use_priors")
 
     def __init__(self, structure: ParametricStructure, priors: PriorTable) -> None:
-        self.structure = structure
         self._entries = list(priors.values())
         self._free = np.array(
             [i for i, e in enumerate(self._entries) if not e.prior.is_fixed], dtype=int
@@ -74,10 +74,7 @@ class ParametricModel(Model):
         self._powers = np.array([self._entries[i].power for i in self._free])
         self._fixed = np.array([e.fixed_value if e.prior.is_fixed else 0.0 for e in self._entries])
         self._scalar_priors = ScalarPriors([self._entries[i].prior for i in self._free])
-        super().__init__(structure.specification, priors, structure.notes)
-
-    def _rebuild(self, priors: PriorTable) -> Self:
-        return type(self)(self.structure, priors)
+        super().__init__(structure, priors)
 
     def _define(self) -> None:
         self._observe(pt.stack([entry.register() for entry in self._entries]))
@@ -88,6 +85,9 @@ class ParametricModel(Model):
     def derived(self, values: Floats) -> dict[str, Floats]:
         """Return further scalars for the summary, from values as chains by draws by parameters."""
         return {}
+
+    def derived_names(self) -> list[str]:
+        return list(self.derived(self.structure.starts()[0][None, None]))
 
     def values(self, free: Floats) -> Floats:
         """Map unconstrained parameters, with any leading dimensions, to values."""
@@ -104,14 +104,16 @@ class ParametricModel(Model):
             {name: (("chain", "draw"), draws) for name, draws in named.items()}, values
         )
 
-    def to_values(self, draws: xr.Dataset) -> Floats:
-        """Undo `to_dataset`."""
+    def to_points(self, draws: xr.Dataset) -> Floats:
         return np.stack([entry.read(draws) for entry in self._entries], axis=-1)
+
+    def prior_points(self, count: int, rng: np.random.Generator) -> Floats:
+        return np.column_stack(list(self._scalar_prior_draws(count, rng).values()))
 
     def as_fit(self, idata: xr.DataTree) -> Any:
         fit = super().as_fit(idata)
         draws = fit.idata["posterior"].to_dataset()
-        derived = self.derived(self.to_values(draws))
+        derived = self.derived(self.to_points(draws))
         fit.idata["posterior"] = draws.assign(
             {name: (("chain", "draw"), values) for name, values in derived.items()}
         )

@@ -1,16 +1,20 @@
 """The result of fitting a model, by any method."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hazardzoo.arrays import Floats, Ints
 from hazardzoo.errors import HazardzooError
 from hazardzoo.inference import diagnostics, storage
 from hazardzoo.inference.diagnostics import Diagnostics
+from hazardzoo.inference.mixing import mixing
+from hazardzoo.pending import require_count
 from hazardzoo.priors.table import variable_name
 
 if TYPE_CHECKING:
@@ -24,6 +28,16 @@ def tails(prob: float) -> list[float]:
     return [(1 - prob) / 2, (1 + prob) / 2]
 
 
+def thinned(points: Floats, wanted: int | None) -> Ints:
+    """Return evenly spaced draws of each chain, about `wanted` in all."""
+    n_chains, n_draws = points.shape[:2]
+    if wanted is None:
+        return np.arange(n_draws)
+    require_count("draws", wanted)
+    count = min(n_draws, -(-int(wanted) // n_chains))
+    return np.arange(count) * n_draws // count
+
+
 class Fit:
     """Posterior draws, with the model that they came from.
 
@@ -34,10 +48,12 @@ class Fit:
     idata
         The draws, as an `xarray.DataTree` that ArviZ takes.
     method
-        "nuts", "advi", "fullrank_advi" or "laplace".
+        "nuts", "advi", "fullrank_advi" or "laplace"; or "reweighted" or "prior".
     info
         The method's settings and report.
     """
+
+    observations_class: Any
 
     def __init__(
         self, model: "Model", idata: xr.DataTree, method: str, info: dict[str, Any]
@@ -50,6 +66,15 @@ class Fit:
             f"<{type(self).__name__} of hz.{self.model.specification.factory} by {self.method}: "
             f"{sizes['chain']} x {sizes['draw']} draws>"
         )
+
+    @cached_property
+    def points(self) -> Floats:
+        """Every parameter, in the model's own order, as chains by draws by size."""
+        return self.model.to_points(self.idata["posterior"].to_dataset())
+
+    def pooled_points(self, draws: int | None = None) -> Floats:
+        """Return about `draws` evenly spaced points of all the chains."""
+        return self.points[:, thinned(self.points, draws)].reshape(-1, self.points.shape[-1])
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate the scalar parameters, in the units of the data.
@@ -83,7 +108,7 @@ class Fit:
             "upper": upper,
         }
         if self.method == "nuts":
-            table |= diagnostics.mixing(draws, tail=True)
+            table |= mixing(draws, tail=True)
         if self.method == "laplace":
             table["mode"] = self._scalars("mode")[1][:, 0, 0]
         if "sandwich" in self.idata:
@@ -100,6 +125,21 @@ class Fit:
         named = {variable_name(form) for entry in priors.values() for form in entry.spellings}
         found |= {str(n): v.to_numpy() for n, v in draws.items() if v.ndim == 2 and n not in named}
         return list(found), np.array(list(found.values()), dtype=float)
+
+    def scalars(self) -> dict[str, Floats]:
+        """Return the draws behind each row of the summary, as chains by draws.
+
+        Examples
+        --------
+        >>> monthly.scalars()["karno"].shape
+        (1, 400)
+        """
+        return dict(zip(*self._scalars("posterior"), strict=True))
+
+    def noting(self, note: str) -> Self:
+        """Return this fit with one more note in its diagnostics."""
+        info = self.info | {"notes": [*self.info.get("notes", []), note]}
+        return type(self)(self.model, self.idata, self.method, info)
 
     def diagnostics(self) -> Diagnostics:
         """Say in plain words whether the fit can be trusted.
@@ -123,6 +163,8 @@ class Fit:
         report = Diagnostics()
         if self.method == "nuts":
             diagnostics.check_nuts(report, self.idata, self.info)
+        elif self.method == "reweighted":
+            diagnostics.check_reweighted(report, self.info)
         elif self.method == "laplace":
             diagnostics.check_laplace(report, self.info)
         elif self.method in ("advi", "fullrank_advi"):
@@ -132,8 +174,56 @@ class Fit:
                 f"These are {self.method} draws, whose fit to the posterior has not been checked."
             )
         self._check_family(report)
-        report.notes.extend(self.model.notes)
+        report.notes.extend([*self.info.get("notes", []), *self.model.notes])
         return report
+
+    def plot_priors(self, names: str | Sequence[str] | None = None) -> Any:
+        """Plot each parameter's prior over its posterior, to see what the data have added.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            By default every free parameter, up to 24.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> monthly.plot_priors("karno").axes[0].get_title()
+        'karno'
+        """
+        from hazardzoo.inference.prior_plots import prior_and_posterior  # It imports this module.
+
+        return prior_and_posterior(self, names)
+
+    def plot_predictive(
+        self, draws: int = 50, *, random_seed: int | np.random.Generator | None = None
+    ) -> Any:
+        """Plot simulated data sets under the real one, on the scale that the family is read in.
+
+        That is survival curves; raw ratios; a current's amplitudes and time scales; or the size
+        and memory of volatility.
+
+        Parameters
+        ----------
+        draws : int
+            The number of data sets, each from its own draw.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> sids.plot_predictive(10, random_seed=1).axes[0].get_title()
+        'raw ratios'
+        """
+        from hazardzoo.inference.prior_plots import predictive
+
+        return predictive(self, draws, np.random.default_rng(random_seed))
 
     def _check_family(self, report: Diagnostics) -> None:
         """Add the family's own checks and notes."""

@@ -9,8 +9,6 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Constant
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.kernel import Packed, PointwiseOp, PythonOp
@@ -164,22 +162,11 @@ def _correlation_factor(block: Block, hyper: Mapping[Any, Any]) -> Any:
 def _define_field(
     name: str, field: Field, hyper: Mapping[Any, Any], shape: tuple[int, ...], dims: list[str]
 ) -> Any:
-    root = sparse.coo_array(sparse.vstack(field.roots))
-    owner = np.repeat(np.arange(len(field.roots)), [part.shape[0] for part in field.roots])
-    rank = field.expansion.shape[1]
-
-    def solve(multipliers: Floats, noise: Floats) -> list[Floats]:
-        """Perturb each of the precision's terms, and solve: the result has that precision."""
-        weighted = sparse.diags_array(np.sqrt(multipliers[owner])) @ root @ field.expansion
-        return [
-            field.expansion
-            @ np.atleast_1d(spsolve(sparse.csc_array(weighted.T @ weighted), weighted.T @ noise))
-        ]
+    (root, owner), rank = field.stacked_roots, field.expansion.shape[1]
 
     def draw(multipliers: Any, *_: Any) -> Any:
-        return PythonOp(solve, ["float64"])(multipliers, pm.Normal.dist(size=len(owner))).reshape(
-            shape
-        )
+        correlate = PythonOp(lambda *inputs: [field.correlate(*inputs)], ["float64"])
+        return correlate(multipliers, pm.Normal.dist(size=len(owner))).reshape(shape)
 
     def log_density(value: Any, multipliers: Any, rows: Any, columns: Any, entries: Any) -> Any:
         steps = pt.zeros(len(owner))[rows].inc(entries * value.ravel()[columns])

@@ -72,8 +72,8 @@ def _terms(
 
 
 @kernel(REALS, INTS, REALS)
-def count_likelihood(predictor: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the log likelihood, its gradient, and minus its second derivative for each row.
+def count_likelihood(predictor: Floats, ints: Ints, reals: Floats) -> tuple[Floats, ...]:
+    """Return the log likelihood and its gradient; and each row's curvature and own term.
 
     The predictor's last entry is the sd of the negative binomial's gamma multiplier.
     """
@@ -82,6 +82,7 @@ def count_likelihood(predictor: Floats, ints: Ints, reals: Floats) -> tuple[Floa
     constant, dispersion = real_field(ints, reals, _CONSTANT), predictor[-1]
     shape = dispersion**-2 if family == _NEGATIVE_BINOMIAL else 0.0
     total, in_shape, gradient, curvature = 0.0, 0.0, np.zeros(predictor.size), np.empty(lower.size)
+    by_row = np.empty(lower.size)
     for r in range(lower.size):
         value, slope, bend, shape_slope = _terms(family, lower[r], predictor[r], size[r], shape)
         value += constant[r]
@@ -98,6 +99,7 @@ def count_likelihood(predictor: Floats, ints: Ints, reals: Floats) -> tuple[Floa
                 slope + share * (more_slope - slope),
                 shape_slope + share * (more_shape - shape_slope),
             )
+        by_row[r] = value
         total, in_shape, gradient[r], curvature[r] = (
             total + value,
             in_shape + shape_slope,
@@ -106,14 +108,14 @@ def count_likelihood(predictor: Floats, ints: Ints, reals: Floats) -> tuple[Floa
         )
     if family == _NEGATIVE_BINOMIAL:
         gradient[-1] = -2 * in_shape / dispersion**3
-    return np.full(1, total), gradient, curvature
+    return np.full(1, total), gradient, curvature, by_row
 
 
 class Counts(KernelOp):
-    """The log likelihood of counts, its gradient and its curvatures."""
+    """The log likelihood of counts, its gradient, and its curvatures and terms."""
 
     kernel = count_likelihood
-    n_outputs = 3
+    n_outputs = 4
 
     def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
         return cotangents[0][0] * outputs[1]

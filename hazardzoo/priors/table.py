@@ -13,6 +13,7 @@ import xarray as xr
 
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import PriorError, suggestion
+from hazardzoo.priors import numeric
 from hazardzoo.priors.prior import FLAT, Prior, as_prior
 
 type PriorSpec = Mapping[str, Any] | str | None
@@ -91,6 +92,21 @@ class NamedPrior:
     @property
     def fixed_value(self) -> float:
         return self.prior.lower**self.power
+
+    @property
+    def range(self) -> list[float]:
+        """The least and greatest values of the parameter itself that the prior allows."""
+        with np.errstate(divide="ignore"):
+            return sorted(np.array([self.prior.lower, self.prior.upper]) ** self.power)
+
+    def log_density(self, values: Floats) -> Floats:
+        """Return the prior density of the parameter itself, whatever form it is stated on."""
+        if self.power == 1:
+            return numeric.log_density(self.prior, values)
+        with np.errstate(all="ignore"):
+            stated = values ** (1 / self.power)
+            jacobian = np.log(stated / values / abs(self.power))
+            return numeric.log_density(self.prior, stated) + jacobian
 
     def restated(self, spelling: str, prior: Prior) -> Self:
         lower, upper = _RANGES[self.domain]
@@ -171,6 +187,15 @@ class PriorTable(Mapping[str, NamedPrior]):
             for name, spelling in matches.items():
                 entries[name] = entries[name].restated(spelling, prior)
         return PriorTable(list(entries.values()))
+
+    def matching(self, keys: list[str]) -> list[str]:
+        """Name the parameters that any of the keys match."""
+        found: dict[str, str] = {}
+        for key in keys:
+            if not (matches := {key: key} if key in self else self._matches(str(key))):
+                raise PriorError(f"The key {key!r} matches no parameter. {suggestion(key, self)}")
+            found |= matches
+        return list(found)
 
     def _matches(self, key: str) -> dict[str, str]:
         if key == "<effects>":

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.linalg import spsolve
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.kernel import Packed
@@ -111,6 +112,23 @@ class Field:
             self.expansion.T @ pulled
         )
 
+    @cached_property
+    def stacked_roots(self) -> tuple[sparse.coo_array, Ints]:
+        """The roots one above another, and the multiplier of each row."""
+        owner = np.repeat(np.arange(len(self.roots)), [root.shape[0] for root in self.roots])
+        return sparse.coo_array(sparse.vstack(self.roots)), owner
+
+    def correlate(self, multipliers: Floats, noise: Floats) -> Floats:
+        """Perturb each of the precision's terms, and solve: the result has that precision."""
+        root, owner = self.stacked_roots
+        weighted = sparse.diags_array(np.sqrt(multipliers[owner])) @ root @ self.expansion
+        solved = spsolve(sparse.csc_array(weighted.T @ weighted), weighted.T @ noise)
+        return self.expansion @ np.atleast_1d(solved)
+
+    def draw(self, hyper: Floats, rng: np.random.Generator) -> Floats:
+        noise = rng.standard_normal(len(self.stacked_roots[1]))
+        return self.correlate(np.array([m(hyper) for m in self.multipliers]), noise)
+
     def precision(self, hyper: Floats) -> Any:
         return sum(
             m(hyper) * matrix for m, matrix in zip(self.multipliers, self.reduced, strict=False)
@@ -172,6 +190,9 @@ class Process:
         factor = np.linalg.cholesky(self.covariance(hyper))
         pulled = linalg.cho_solve((factor, True), state)
         return -0.5 * pulled @ state - np.log(factor.diagonal()).sum(), -pulled
+
+    def draw(self, hyper: Floats, rng: np.random.Generator) -> Floats:
+        return np.linalg.cholesky(self.covariance(hyper)) @ rng.standard_normal(len(self.distances))
 
     def precision(self, hyper: Floats) -> Floats:
         return np.linalg.inv(self.covariance(hyper))

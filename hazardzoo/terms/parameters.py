@@ -155,6 +155,20 @@ class Block:
         values = np.linalg.inv(factor @ factor.T) / (scales[:, :, None] * scales[:, None])
         return sparse.bsr_array((values, rows[:-1], rows))
 
+    def draw(self, hyper: Floats, rng: np.random.Generator) -> Floats:
+        """Draw the coefficients from their prior."""
+        if self.dependence is not None:
+            return self.dependence.draw(hyper, rng)
+        scales = self.scales(hyper)
+        if self.log_gamma:
+            # Gamma(k) is Gamma(k + 1) times U**(1/k); on the log scale, that cannot underflow.
+            boosted = np.log(rng.gamma(scales**-2 + 1, scales**2))
+            return (boosted - scales**2 * rng.exponential(size=scales.shape)).ravel()
+        scores = rng.standard_normal(scales.shape)
+        if self.partials:
+            scores = scores @ self.correlation_factor(hyper).T
+        return (scales * scores).ravel()
+
     def correlate(self, labels: Sequence[str], stem: str) -> None:
         """Correlate the columns, with partial correlations that make the matrix LKJ."""
         for j, label in enumerate(labels):

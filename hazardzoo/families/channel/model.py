@@ -19,13 +19,6 @@ from hazardzoo.inference.parametric import ParametricModel, Peak
 from hazardzoo.inference.target import Target
 
 
-class _Search(ParametricModel):
-    """The compiled density with no PyMC variables, which take longer to make than a refit."""
-
-    def _define(self) -> None:
-        pass
-
-
 class ChannelModel(ParametricModel):
     """The model that `hz.ion_channel` returns."""
 
@@ -103,7 +96,7 @@ class ChannelModel(ParametricModel):
     ) -> Peak:
         """Climb from `starts`, on these sweeps or on other currents of the same shape."""
         structure = self.structure if sweeps is None else self.structure.with_sweeps(sweeps)
-        return _Search(structure, self.prior_table).best_peak(starts, use_priors, False)
+        return self.bare(structure, self.prior_table).best_peak(starts, use_priors, False)
 
     def peak(self, *, use_priors: bool = True, progressbar: bool = False) -> Peak:
         if use_priors not in self._peaks:
@@ -114,6 +107,9 @@ class ChannelModel(ParametricModel):
             self._peaks[use_priors] = peak
         return self._peaks[use_priors]
 
+    def as_reported(self, points: Floats) -> Floats:
+        return self._symmetries.nearest(points, self.values(self.peak().free))
+
     def target(self, progressbar: bool) -> Target:
         target = super().target(progressbar)
         if self.is_extended:
@@ -121,7 +117,6 @@ class ChannelModel(ParametricModel):
         peak = self.peak()
 
         def relabelled(z: Floats) -> Any:
-            values = self.values(peak.free + z @ peak.root.T)
-            return self.to_dataset(self._symmetries.nearest(values, self.values(peak.free)))
+            return self.to_dataset(self.as_reported(self.values(peak.free + z @ peak.root.T)))
 
         return replace(target, to_dataset=relabelled)

@@ -46,17 +46,12 @@ class ChannelQuantities(Fit):
         return self.model.structure
 
     @cached_property
-    def _values(self) -> Floats:
-        return self.model.to_values(self.idata["posterior"].to_dataset())
-
-    @cached_property
     def _central(self) -> Floats:
         if "mode" in self.idata:
-            return self.model.to_values(self.idata["mode"].to_dataset())[0, 0]
-        return np.median(self._values, axis=(0, 1))
+            return self.model.to_points(self.idata["mode"].to_dataset())[0, 0]
+        return np.median(self.points, axis=(0, 1))
 
-    def _pooled(self, draws: int | None = None) -> Floats:
-        return self._values[:, thinned(self._values, draws)].reshape(-1, self._values.shape[-1])
+    _pooled = Fit.pooled_points
 
     def _conditions(self, concentration: Any, voltage: Any) -> list[Condition]:
         if concentration is None and voltage is None:
@@ -83,8 +78,8 @@ class ChannelQuantities(Fit):
         conditions: list[Condition],
         draws: int | None = None,
     ) -> xr.DataArray:
-        kept = thinned(self._values, draws)
-        array = np.stack([compute(self._values[:, kept], c) for c in conditions], axis=2)
+        kept = thinned(self.points, draws)
+        array = np.stack([compute(self.points[:, kept], c) for c in conditions], axis=2)
         every = {
             "chain": range(len(array)),
             "draw": kept,
@@ -269,7 +264,7 @@ class ChannelQuantities(Fit):
             return np.array([one(point) for point in points])
 
         cost = sum(map(len, self._structure.sweeps))
-        result = over_draws(name, self._values, [0], coords, compute, lambda _: cost, **options)
+        result = over_draws(name, self.points, [0], coords, compute, lambda _: cost, **options)
         return result.squeeze("subject", drop=True)
 
     def _sweep(self, sweep: int) -> Floats:
@@ -404,5 +399,5 @@ class ChannelQuantities(Fit):
         [5000]
         """
         rng = np.random.default_rng(random_seed)
-        pooled = self._pooled()
+        pooled = self.pooled_points()
         return self._structure.simulate(pooled[rng.integers(len(pooled))], rng)

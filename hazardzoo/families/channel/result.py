@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families.channel import checks, selection
+from hazardzoo.families.channel.observations import SweepObservations
 from hazardzoo.families.channel.plots import ChannelPlots
 from hazardzoo.inference.diagnostics import Diagnostics
+from hazardzoo.jobs.study import Folder, Seed, Study
 
 
 class ChannelFit(ChannelPlots):
@@ -19,8 +20,10 @@ class ChannelFit(ChannelPlots):
     same answer whichever method made this fit.
     """
 
+    observations_class = SweepObservations
+
     def _check_family(self, report: Diagnostics) -> None:
-        values = self._pooled(1000)
+        values = self.pooled_points(1000)
         if excess := checks.too_many_rates(self._structure, self.model.prior_table):
             (report.problems if self._structure.at_equilibrium else report.notes).append(excess)
         checks.check_levels(report, self._structure, values)
@@ -34,7 +37,9 @@ class ChannelFit(ChannelPlots):
         *,
         boundary: int | None = None,
         bootstrap: int = 0,
-        random_seed: int | np.random.Generator | None = None,
+        executor: Any = None,
+        directory: Folder = None,
+        random_seed: Seed = None,
         progressbar: bool = True,
     ) -> pd.Series:
         """Test a model nested in this one, by maximum likelihood.
@@ -48,8 +53,8 @@ class ChannelFit(ChannelPlots):
             new rates that leave its states.
         bootstrap : int
             How many data sets to simulate from the simpler model, and refit under both.
-        random_seed : int or numpy.random.Generator, optional
-        progressbar : bool
+        executor, directory, random_seed, progressbar
+            For those fits, as for `hz.fit_many`.
 
         Returns
         -------
@@ -68,14 +73,20 @@ class ChannelFit(ChannelPlots):
         """
         null = selection.rival(self.model, simpler)
         return selection.likelihood_ratio(
-            self.model, null, boundary, bootstrap, random_seed, progressbar
+            self.model,
+            null,
+            boundary,
+            bootstrap,
+            Study(executor, directory, random_seed, progressbar),
         )
 
     def detailed_balance_test(
         self,
         *,
         bootstrap: int = 0,
-        random_seed: int | np.random.Generator | None = None,
+        executor: Any = None,
+        directory: Folder = None,
+        random_seed: Seed = None,
         progressbar: bool = True,
     ) -> pd.Series:
         """Test detailed balance on every loop; the result is as for `likelihood_ratio_test`.
@@ -96,7 +107,9 @@ class ChannelFit(ChannelPlots):
                 "detailed_balance=[another rate of the loop], and test that fit."
             )
         models = (self.model.with_scheme(free), self.model.with_scheme(balanced))
-        return selection.likelihood_ratio(*models, 0, bootstrap, random_seed, progressbar)
+        return selection.likelihood_ratio(
+            *models, 0, bootstrap, Study(executor, directory, random_seed, progressbar)
+        )
 
     def cross_validate(
         self,

@@ -1,6 +1,7 @@
 """Choosing between schemes: likelihood ratios for nested ones, held-out data for any."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,9 @@ from scipy import stats
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import ConvergenceWarning, HazardzooError, listing, require_choice, warn
 from hazardzoo.families.channel.scheme import Scheme
+from hazardzoo.families.channel.structure import ChannelStructure
 from hazardzoo.inference.parametric import Peak
+from hazardzoo.jobs.study import Job, Study, digest, report_failures
 from hazardzoo.progress import progress
 
 if TYPE_CHECKING:
@@ -94,6 +97,28 @@ def _statistic(high: Peak, low: Peak) -> float:
     return max(0.0, 2 * (high.log_density - low.log_density))
 
 
+def _simulated_statistic(parts: list[Any], truth: Floats, seed: int, _cores: int) -> dict[str, Any]:
+    full, null = (kind.bare(ChannelStructure(given), priors) for kind, given, priors in parts)
+    sweeps = null.structure.simulate(truth, np.random.default_rng(seed))
+    return {"statistic": _statistic(*_maxima(full, null, [truth], sweeps))}
+
+
+def _bootstrap(
+    full: "ChannelModel", null: "ChannelModel", truth: Floats, count: int, study: Study
+) -> list[float]:
+    parts = [(type(model), model.specification, model.prior_table) for model in (full, null)]
+    key = digest(full.digest, null.digest)
+    jobs = {
+        i: Job(
+            partial(_simulated_statistic, parts, truth, study.seed(i)), digest(key, study.seed(i))
+        )
+        for i in range(count)
+    }
+    results, failures = study.run("Bootstrap", jobs)
+    report_failures(failures, count, "bootstrap fits")
+    return [float(result["statistic"]) for result in results.values()]
+
+
 def _require_nested(full: "ChannelModel", null: "ChannelModel") -> None:
     if extra := [name for name in null.scheme.transitions if name not in full.scheme.transitions]:
         raise HazardzooError(
@@ -126,8 +151,7 @@ def likelihood_ratio(
     null: "ChannelModel",
     boundary: int | None,
     bootstrap: int,
-    random_seed: Any,
-    progressbar: bool,
+    study: Study,
 ) -> pd.Series:
     _require_nested(full, null)
     if (df := _n_free(full) - _n_free(null)) < 1:
@@ -140,15 +164,9 @@ def likelihood_ratio(
     if not isinstance(bootstrap, Integral) or bootstrap < 0:
         raise HazardzooError("`bootstrap` must be the number of simulated data sets, such as 199.")
 
-    with progress("Likelihood ratio", 1 + bootstrap, show=progressbar) as bar:
-        high, low = _maxima(full, null, null.structure.starts())
-        _require_converged(high, low)
-        statistic, truth, simulated = _statistic(high, low), null.values(low.free), []
-        bar.update()
-        for rng in np.random.default_rng(random_seed).spawn(bootstrap):
-            sweeps = null.structure.simulate(truth, rng)
-            simulated.append(_statistic(*_maxima(full, null, [truth], sweeps)))
-            bar.update()
+    high, low = _maxima(full, null, null.structure.starts())
+    _require_converged(high, low)
+    statistic = _statistic(high, low)
     result = pd.Series(
         {
             "log_likelihood": high.log_density,
@@ -161,8 +179,9 @@ def likelihood_ratio(
         name="likelihood ratio",
     )
     if bootstrap:
+        simulated = _bootstrap(full, null, null.values(low.free), bootstrap, study)
         reached = np.sum(np.array(simulated) >= statistic - _NEGLIGIBLE)
-        result["bootstrap_p_value"] = (1 + reached) / (1 + bootstrap)
+        result["bootstrap_p_value"] = (1 + reached) / (1 + len(simulated))
         result.attrs["bootstrap_statistics"] = simulated
     return result
 
@@ -197,7 +216,7 @@ def cross_validate(
     if not isinstance(folds, Integral) or folds < 2:
         raise HazardzooError("`folds` must be a whole number, at least 2.")
     structures = [model.structure for model in models.values()]
-    own = any("sweep" in (s.arguments["baseline"], s.arguments["drift"]) for s in structures)
+    own = any(structure.has_own_baselines for structure in structures)
     whole = len(structures[0].sweeps) >= folds and not own
     by = by or ("sweep" if whole else "block")
     require_choice("by", by, ("sweep", "block"))

@@ -86,6 +86,11 @@ class ChannelStructure:
     def data(self) -> Sequence[Any]:
         return [*self.packed, *self.mechanism]
 
+    @property
+    def has_own_baselines(self) -> bool:
+        """Whether a sweep has parameters that no other sweep says anything about."""
+        return "sweep" in (self.arguments["baseline"], self.arguments["drift"])
+
     def starts(self) -> Sequence[Floats]:
         return self.parameters.starts()
 

@@ -15,6 +15,7 @@ from hazardzoo.data import columns
 from hazardzoo.data.spells import Spells
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families.discrete import checks, simulation
+from hazardzoo.families.discrete.observations import PeriodObservations
 from hazardzoo.families.discrete.prediction import predict_by_period
 from hazardzoo.families.discrete.structure import read_spells
 from hazardzoo.inference.predicting import Options, as_times, subjects_of
@@ -65,6 +66,8 @@ class DiscreteDurationFit(SpatialFit):
         return predict_by_period(
             name, structure, self.points, times, subjects, options, typical=newdata is None
         )
+
+    observations_class = PeriodObservations
 
     def hazard(
         self, times: ArrayLike | None = None, newdata: Any = None, **options: Any

@@ -173,7 +173,7 @@ def discrete_structure(
         period=periods.last_width,
         correlated_steps=arguments["correlated_steps"],
     )
-    likelihood, distinct = _likelihood(spells, predictor, link, shift, second is not None)
+    likelihood, distinct = period_likelihood(spells, predictor, link, shift, second is not None)
     specification = Specification("discrete_duration", arguments, data, choices)
     return PeriodStructure(
         specification,
@@ -188,7 +188,7 @@ def discrete_structure(
     )
 
 
-def _likelihood(
+def period_likelihood(
     spells: Spells, predictor: Predictor, link: str, shift: Ints, has_second: bool
 ) -> tuple[PeriodLikelihood, Ints]:
     """Merge identical spells, and sort the rest as the factorised kernel wants them."""

@@ -42,7 +42,7 @@ class Outcomes:
         )
         return outcomes, self._packed_for(outcomes)
 
-    def _draw(self, predictor: Floats, uniforms: Floats) -> Floats:
+    def draw(self, predictor: Floats, uniforms: Floats) -> Floats:
         """Let each spell's transitions race."""
         outcomes, packed = self._eventless
         waits, unit = (
@@ -67,6 +67,6 @@ class Outcomes:
             {"spell": spells.row_labels()[self._order], "outcome": ["stop", "to"]},
             likelihood.rows.packed,
             self._packed_for,
-            self._draw,
+            self.draw,
             len(likelihood.rows),
         )

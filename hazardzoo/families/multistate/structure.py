@@ -100,7 +100,7 @@ def build_structure(
     cuts = [
         choices.decide(f"grid.{scale}", partial(cuts_on, scale)) for scale in range(len(scales))
     ]
-    likelihood = _likelihood(spells, transitions, predictor, clocks, cuts)
+    likelihood = hazard_likelihood(spells, transitions, predictor, clocks, cuts)
     return HistoryStructure(
         specification,
         predictor,
@@ -127,7 +127,7 @@ def note_unknown_entries(spells: Spells) -> None:
         )
 
 
-def _likelihood(
+def hazard_likelihood(
     spells: Spells,
     transitions: list[Transition],
     predictor: Predictor,

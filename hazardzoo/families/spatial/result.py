@@ -12,6 +12,7 @@ from hazardzoo import maps, plotting
 from hazardzoo.arrays import Floats
 from hazardzoo.data import columns
 from hazardzoo.errors import HazardzooError
+from hazardzoo.families.spatial.observations import AreaObservations
 from hazardzoo.inference.predicting import Options, predict
 from hazardzoo.inference.spatial_result import SpatialFit
 from hazardzoo.plotting import SAMPLE
@@ -38,6 +39,7 @@ class AreaFit(SpatialFit):
     >>> sids = hz.fit(model, method="laplace", draws=400, random_seed=1)
     """
 
+    observations_class = AreaObservations
     model: "AreaModel"
 
     def _own_rows(self) -> tuple[pd.DataFrame, str]:

@@ -65,13 +65,17 @@ class CountLikelihood:
             0
         ]
 
+    def predictor(self, point: Floats) -> Floats:
+        return apply_map(point, *self.design.packed)
+
     def _evaluate(self, point: Floats) -> Any:
-        return count_likelihood(
-            np.append(apply_map(point, *self.data[:2]), point[-1]), *self.data[2:]
-        )
+        return count_likelihood(np.append(self.predictor(point), point[-1]), *self.data[2:])
+
+    def pointwise(self, point: Floats) -> Floats:
+        return self._evaluate(point)[3]
 
     def value_and_gradient(self, point: Floats) -> tuple[float, Floats]:
-        value, gradient, _ = self._evaluate(point)
+        value, gradient, *_ = self._evaluate(point)
         pulled = apply_transpose(gradient, point, *self.data[:2])
         pulled[-1] += gradient[-1]
         return float(value[0]), pulled

@@ -125,6 +125,12 @@ class MeasuredSeries:
     def log_likelihood(self, values: Floats) -> Floats:
         return smoothing.pointwise(values, self.observed, *self.packed)
 
+    def simulate(self, values: Floats, rng: np.random.Generator) -> Floats:
+        """Draw the days seen from the Gaussian state-space model."""
+        normals = rng.standard_normal(2 * (int(self.days.position[-1]) + 1))
+        drawn = smoothing.generate(values, normals, *self.packed)[0]
+        return np.exp(drawn) if self.is_log else drawn
+
     def _variance(self, values: Floats, estimate: Floats, normals: Floats | None) -> Floats:
         """Give actual variance's expectation, or its draws, from the signal's two moments.
 

@@ -1,8 +1,6 @@
 """Estimates of variance, forecasts and value at risk, for both volatility models."""
 
 from collections.abc import Callable
-from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,15 +10,12 @@ from scipy.optimize import elementwise
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.errors import DataWarning, HazardzooError, require_choice, warn
+from hazardzoo.families.volatility.observations import DayObservations
 from hazardzoo.inference.draws import over_draws, thinned
 from hazardzoo.inference.result import Fit, tails
+from hazardzoo.pending import require_count
 
 type Seed = int | np.random.Generator | None
-
-
-def require_count(name: str, value: Any) -> None:
-    if not isinstance(value, Integral) or int(value) < 1:
-        raise HazardzooError(f"`{name}` must be a whole number of days, at least 1, not {value!r}.")
 
 
 class VolatilityPredictions(Fit):
@@ -30,11 +25,8 @@ class VolatilityPredictions(Fit):
     the mean, sd and a central interval in place of the draws; and `progressbar`.
     """
 
+    observations_class = DayObservations
     model: Any
-
-    @cached_property
-    def _points(self) -> Floats:
-        return self.model.to_values(self.idata["posterior"].to_dataset())
 
     def _each_draw(
         self,
@@ -48,7 +40,7 @@ class VolatilityPredictions(Fit):
     ) -> xr.DataArray:
         return over_draws(
             name,
-            self._points,
+            self.points,
             [0],
             coords,
             lambda _subject, points, _first: np.array([compute(values) for values in points]),
@@ -93,7 +85,7 @@ class VolatilityPredictions(Fit):
         >>> fit.half_lives().dims
         ('chain', 'draw', 'component')
         """
-        found = {n: v for n, v in self.model.derived(self._points).items() if "half_life" in n}
+        found = {n: v for n, v in self.model.derived(self.points).items() if "half_life" in n}
         coords = {name: self.idata["posterior"][name].to_numpy() for name in ("chain", "draw")}
         coords["component"] = [name.partition(".")[0] for name in found]
         return xr.DataArray(np.stack(list(found.values()), -1), coords, list(coords), "half_life")
@@ -335,7 +327,7 @@ class VolatilityPredictions(Fit):
             **options,
         )
         centre, scale = drawn.to_numpy().reshape(-1, *drawn.shape[2:]).transpose(1, 0, 2)
-        points = self._points[:, thinned(self._points, options.get("draws"))]
+        points = self.points[:, thinned(self.points, options.get("draws"))]
         df = self.model.derived(points).get("df")
 
         def excess(x: Floats, column: Ints) -> Floats:

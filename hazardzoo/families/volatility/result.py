@@ -9,9 +9,11 @@ import xarray as xr
 from hazardzoo.data import daily
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families.volatility import plots
-from hazardzoo.families.volatility.predicting import VolatilityPredictions, require_count
+from hazardzoo.families.volatility.observations import RealisedObservations
+from hazardzoo.families.volatility.predicting import VolatilityPredictions
 from hazardzoo.inference.diagnostics import Diagnostics
 from hazardzoo.ops.kalman import smoothing
+from hazardzoo.pending import require_count
 from hazardzoo.plotting import SAMPLE, band, panels
 
 # Plots are the same each time, and a few hundred draws are enough for them.
@@ -109,6 +111,8 @@ class VolatilityFit(_PlottedFit):
     """A fit of `hz.ou_volatility`."""
 
     _observed_name = "realised variance"
+
+    observations_class = RealisedObservations
 
     def autocorrelation(self, lags: int = 100, **options: Any) -> xr.DataArray:
         """Return the model's autocorrelation of realised variance, or of its log on that scale.
@@ -240,7 +244,7 @@ class VolatilityFit(_PlottedFit):
     def _standardised_errors(self) -> Any:
         series = self.model.structure.series
         return smoothing.standardised_errors(
-            np.median(self._points, axis=(0, 1)), series.observed, *series.packed
+            np.median(self.points, axis=(0, 1)), series.observed, *series.packed
         )
 
     def _check_family(self, report: Diagnostics) -> None:

@@ -40,6 +40,12 @@ class ReturnSeries:
     def log_likelihood(self, values: Floats) -> Floats:
         return filtering.pointwise(values, self.observed)
 
+    def simulate(self, values: Floats, rng: np.random.Generator) -> Floats:
+        """Draw the days seen."""
+        n = len(self.observed)
+        students = rng.standard_t(filtering.degrees(values), n)
+        return sampling.generate(values, students, rng.normal(size=n))[0][~np.isnan(self.observed)]
+
     def _estimates(self, values: Floats, rng: np.random.Generator, extra: int = 0) -> Floats:
         n = len(self.observed) - self.extra + extra
         return sampling.estimates(values, self.observed[:n], rng.random(2 * n), rng.normal(size=n))

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import HazardzooError
-from hazardzoo.families.volatility.predicting import require_count
+from hazardzoo.pending import require_count
 
 _PAPERS_RATE = -math.log(0.99)
 

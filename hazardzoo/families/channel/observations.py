@@ -1,0 +1,130 @@
+"""Currents, as sweeps or stretches to hold out and outcomes to simulate."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import signal
+
+from hazardzoo.arrays import Bools, Floats
+from hazardzoo.errors import HazardzooError
+from hazardzoo.families.channel.structure import ChannelStructure, sweep_frame
+from hazardzoo.inference.observations import Curve, Observations, Units
+from hazardzoo.terms.choices import Choices
+
+_FEWEST_SWEEPS, _STRETCHES = 5, 20
+
+
+class SweepObservations(Observations):
+    """Outcomes are a list of sweeps."""
+
+    unit = "sweep"
+    structure: ChannelStructure
+
+    def records(self) -> pd.DataFrame:
+        sweeps = self.structure.sweeps
+        return pd.DataFrame(
+            {
+                "samples": [np.count_nonzero(~np.isnan(s)) for s in sweeps],
+                "current": [np.nansum(s) for s in sweeps],
+                "squared steps": [np.nansum(np.diff(s) ** 2) for s in sweeps],
+            }
+        )
+
+    def column(self, name: str) -> pd.Series | None:
+        given = self.structure.arguments[name] if name in ("concentration", "voltage") else None
+        return None if given is None else pd.Series(given)
+
+    def divided(self, others: list[Observations], folds: int | None) -> Observations:
+        """Too few sweeps, or a baseline that only its own sweep can tell, call for stretches."""
+        own = any(other.structure.has_own_baselines for other in others)
+        if own or len(self.structure.sweeps) < (folds or _FEWEST_SWEEPS):
+            return StretchObservations(self.model)
+        return self
+
+    def total_log_likelihood(self, points: Floats) -> Floats:
+        return np.array([self.structure.log_likelihood(point).sum() for point in points])
+
+    def log_likelihood(
+        self, points: Floats, units: Units, held_out: Bools | None, bar: Any
+    ) -> Floats:
+        result = []
+        for point in points:
+            result.append(np.bincount(units.of, self.structure.log_likelihood(point)))
+            bar.update()
+        return np.array(result)[:, slice(None) if held_out is None else held_out]
+
+    def hiding(self, held_out: Bools) -> list[Floats]:
+        """Return the sweeps, with some own units missing."""
+        pairs = zip(self.structure.sweeps, held_out, strict=True)
+        return [sweep * np.nan if hidden else sweep for sweep, hidden in pairs]
+
+    def without(self, held_out: Bools) -> ChannelStructure:
+        return self.structure.with_sweeps(self.hiding(held_out))
+
+    def simulate(self, point: Floats, rng: np.random.Generator) -> list[Floats]:
+        return self.structure.simulate(point, rng)
+
+    def with_outcomes(self, outcomes: list[Floats]) -> ChannelStructure:
+        """The search for the mode starts from guesses at the new currents, as a user's would."""
+        old = self.structure.specification
+        made = {name: value for name, value in old.choices.made.items() if name != "guesses"}
+        try:
+            return ChannelStructure(replace(old, data=sweep_frame(outcomes), choices=Choices(made)))
+        except HazardzooError:
+            return self.structure.with_sweeps(outcomes)
+
+    def summaries(self, outcomes: list[Floats] | None) -> dict[str, Curve]:
+        sweeps = self.structure.sweeps if outcomes is None else outcomes
+        samples = np.concatenate(sweeps)
+        counts, edges = np.histogram(samples[~np.isnan(samples)], 80, density=True)
+        longest = max(map(len, sweeps))
+        lags = np.unique(np.geomspace(1, max(longest // 10, 2), 60).astype(int))
+        products = np.zeros(longest)
+        for sweep in sweeps:
+            centred = np.nan_to_num(sweep - np.nanmean(samples))
+            products[: len(sweep)] += signal.correlate(centred, centred)[len(sweep) - 1 :]
+        milliseconds = 1e3 * self.structure.dt * lags
+        return {
+            "amplitudes": Curve((edges[1:] + edges[:-1]) / 2, counts, "current", "density"),
+            "time scales": Curve(
+                milliseconds,
+                products[lags] / products[0],
+                "lag (ms)",
+                "autocorrelation",
+                log_x=True,
+            ),
+        }
+
+
+class StretchObservations(SweepObservations):
+    """Unit k is the k-th of twenty equal stretches of every sweep."""
+
+    unit = "stretch"
+
+    def records(self) -> pd.DataFrame:
+        return pd.DataFrame({"samples": np.ones(_STRETCHES)})
+
+    def column(self, name: str) -> None:
+        return None
+
+    def hiding(self, held_out: Bools) -> list[Floats]:
+        return [
+            np.where(held_out[np.arange(len(sweep)) * len(held_out) // len(sweep)], np.nan, sweep)
+            for sweep in self.structure.sweeps
+        ]
+
+    def log_likelihood(
+        self, points: Floats, units: Units, held_out: Bools | None, bar: Any
+    ) -> Floats:
+        """A stretch's density given others is what the likelihood gains by adding it to them."""
+        hidden = np.zeros(len(units), dtype=bool) if held_out is None else held_out
+        wanted = np.flatnonzero(~hidden if held_out is None else hidden)
+        masks = [hidden, *(hidden ^ (np.arange(len(units)) == unit) for unit in wanted)]
+        totals = np.empty((len(points), len(masks)))
+        for k, mask in enumerate(masks):
+            packed = self.structure.pack(self.hiding(mask[units.of]))
+            totals[:, k] = [self.structure.log_likelihood(p, packed).sum() for p in points]
+            bar.update(len(points) * (k + 1) // len(masks) - len(points) * k // len(masks))
+        return (totals[:, 1:] - totals[:, :1]) * (-1 if held_out is None else 1)

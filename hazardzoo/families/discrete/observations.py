@@ -1,0 +1,117 @@
+"""Durations in periods, as subjects to hold out and outcomes to simulate."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hazardzoo.arrays import Bools, Floats, Ints
+from hazardzoo.data.spells import NO_TRANSITION, Spells
+from hazardzoo.families.discrete.checks import counts_by_period
+from hazardzoo.families.discrete.structure import PeriodStructure, period_likelihood, whole_shift
+from hazardzoo.inference.additive_observations import SubjectObservations
+from hazardzoo.inference.observations import Curve
+from hazardzoo.inference.variables import define_events
+from hazardzoo.ops.discrete.layout import PeriodRows
+from hazardzoo.ops.discrete.likelihood import draw_outcomes, pointwise
+from hazardzoo.ops.discrete.op import PointwiseDiscreteHazard
+from hazardzoo.ops.kernel import Packed
+from hazardzoo.ops.linear import LinearMap
+
+
+class PeriodObservations(SubjectObservations):
+    """Outcomes are each row's last period and its cause or 0, in the order of the user's rows."""
+
+    structure: PeriodStructure
+
+    @cached_property
+    def _order(self) -> Ints:
+        return np.argsort(self.spells.position)
+
+    @cached_property
+    def _rows(self) -> PeriodRows:
+        rows = self.structure.likelihood.rows.take(self.structure.distinct[self._order])
+        return replace(rows, count=np.ones(len(self._order)))
+
+    def _packed_for(self, outcomes: Floats) -> Packed:
+        last, cause = outcomes.astype(int).T
+        outside = (last <= self._rows.first) | (last > self.structure.n_periods)
+        if (outside | (cause < 0) | (cause > len(self.structure.causes))).any():
+            raise ValueError("An outcome lies outside its row's periods or the causes.")
+        return replace(self._rows, last=last, outcome=cause).packed
+
+    @cached_property
+    def _eventless(self) -> Packed:
+        horizons = self.spells.horizons()[self._order]
+        return self._packed_for(np.column_stack([horizons, np.zeros(len(horizons))]))
+
+    def register(self, point: Any) -> None:
+        """Add the variable "events" to the current model."""
+        define_events(
+            LinearMap()(point, *self.structure.likelihood.design.packed.shared()),
+            PointwiseDiscreteHazard(),
+            np.column_stack([self._rows.last, self._rows.outcome]),
+            {"spell": self.spells.row_labels()[self._order], "outcome": ["period", "cause"]},
+            self._rows.packed,
+            self._packed_for,
+            lambda predictor, uniforms: draw_outcomes(predictor, uniforms, *self._eventless),
+            len(self._order),
+        )
+
+    def records(self) -> pd.DataFrame:
+        spells, end = self.spells, self.structure.periods.end
+        table = self.histories(end(spells.start.astype(int)), end(spells.stop.astype(int)))
+        return table.assign(periods=np.bincount(self.subject, spells.stop - spells.start))
+
+    def pointwise(self, point: Floats) -> Floats:
+        likelihood = self.structure.likelihood
+        by_row = pointwise(likelihood.predictor(point), *likelihood.rows.packed)
+        return np.bincount(self.subject, by_row[self.structure.distinct])
+
+    def design_rows(self) -> tuple[Ints, Ints]:
+        rows = self.structure.likelihood.rows.own[self.structure.distinct]
+        return rows.ravel(), np.repeat(self.subject, rows.shape[1])
+
+    def _of(self, spells: Spells) -> PeriodStructure:
+        old = self.structure
+        shift = whole_shift(old.second, spells.frame, spells.entered)
+        likelihood, distinct = period_likelihood(
+            spells, old.predictor, old.link, shift, old.second is not None
+        )
+        return self.changed(spells=spells, likelihood=likelihood, distinct=distinct)
+
+    def without(self, held_out: Bools) -> PeriodStructure:
+        return self._of(self.spells.take(~held_out[self.subject]))
+
+    def simulate(self, point: Floats, rng: np.random.Generator) -> Floats:
+        predictor = self.structure.likelihood.predictor(point)
+        uniforms = rng.random(len(self._order))
+        return draw_outcomes(predictor, uniforms, *self._eventless).reshape(-1, 2)
+
+    def _spells_with(self, outcomes: Floats) -> Spells:
+        stop, cause = outcomes[np.argsort(self._order)].T
+        return replace(
+            self.spells, stop=stop, target=np.where(cause, cause, NO_TRANSITION).astype(int)
+        )
+
+    def with_outcomes(self, outcomes: Floats) -> PeriodStructure:
+        return self._of(self._spells_with(outcomes))
+
+    def summaries(self, outcomes: Floats | None) -> dict[str, Curve]:
+        spells, n = (
+            self.spells if outcomes is None else self._spells_with(outcomes),
+            self.structure.n_periods,
+        )
+        at_risk, events = counts_by_period(spells, n)
+        hazards, ends = (
+            events / np.maximum(at_risk, 1),
+            self.structure.periods.end(np.arange(n + 1)),
+        )
+        survival = np.append(1, np.cumprod(1 - hazards.sum(axis=0)))
+        curves = {"survival": Curve(ends, survival, "time", "life-table estimate")}
+        for cause, hazard in zip(self.structure.causes, hazards, strict=True):
+            seen = np.where(at_risk > 0, hazard, np.nan)
+            curves[f"hazard of {cause}"] = Curve(ends[1:], seen, "time", "share of those at risk")
+        return curves

@@ -1,0 +1,96 @@
+"""Counts or estimates by region, as units to hold out and outcomes to simulate."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from hazardzoo.arrays import Bools, Floats, Ints
+from hazardzoo.families.spatial.structure import AreaStructure
+from hazardzoo.inference.additive_observations import AdditiveObservations
+from hazardzoo.inference.observations import Curve
+from hazardzoo.terms.design import Design
+
+# NumPy's Poisson sampler refuses a larger mean.
+_LARGEST_MEAN = 1e18
+
+
+class AreaObservations(AdditiveObservations):
+    """The own units are the rows with an outcome, which a region column groups."""
+
+    unit = "region"
+    structure: AreaStructure
+
+    @property
+    def record(self) -> str:
+        return "row"
+
+    @property
+    def _labels(self) -> pd.Index:
+        index, used = self.structure.frame.index, self.structure.used
+        return index[used] if index.is_unique else pd.Index(used)
+
+    def records(self) -> pd.DataFrame:
+        likelihood = self.structure.likelihood
+        kind = "estimate" if likelihood.family == "normal" else "count"
+        table = {f"least {kind}": likelihood.lower, f"greatest {kind}": likelihood.upper}
+        return pd.DataFrame(table, self._labels)
+
+    def column(self, name: str) -> pd.Series | None:
+        frame = self.structure.frame
+        return (
+            frame[name].iloc[self.structure.used].set_axis(self._labels) if name in frame else None
+        )
+
+    def natural_grouping(self) -> str | None:
+        return self.structure.region
+
+    def pointwise(self, point: Floats) -> Floats:
+        return self.structure.likelihood.pointwise(point)
+
+    def design_rows(self) -> tuple[Ints, Ints]:
+        rows = np.arange(len(self.structure.used))
+        return rows, rows
+
+    def without(self, held_out: Bools) -> AreaStructure:
+        old, kept = self.structure.likelihood, ~held_out
+        used = self.structure.used[kept]
+        design = Design.of(self.structure.predictor, [self.structure.frame.iloc[used]], [])
+        likelihood = replace(
+            old,
+            design=replace(design, offset=old.design.offset[kept]),
+            lower=old.lower[kept],
+            upper=old.upper[kept],
+            size=old.size[kept],
+        )
+        return self.changed(likelihood=likelihood, used=used)
+
+    def simulate(self, point: Floats, rng: np.random.Generator) -> Floats:
+        likelihood = self.structure.likelihood
+        predictor = likelihood.predictor(point)
+        if likelihood.family == "normal":
+            return rng.normal(predictor, np.sqrt(likelihood.size))
+        if likelihood.family == "binomial":
+            return rng.binomial(likelihood.size.astype(int), expit(predictor)).astype(float)
+        mean = np.exp(predictor)
+        if likelihood.family == "negative_binomial":
+            mean = rng.gamma(point[-1] ** -2, mean * point[-1] ** 2)
+        return rng.poisson(np.minimum(mean, _LARGEST_MEAN)).astype(float)
+
+    def with_outcomes(self, outcomes: Floats) -> AreaStructure:
+        """A row that was a range is one again if its new count falls in that range."""
+        old = self.structure.likelihood
+        hidden = (old.lower <= outcomes) & (outcomes <= old.upper)
+        lower, upper = (np.where(hidden, bound, outcomes) for bound in (old.lower, old.upper))
+        return self.changed(likelihood=replace(old, lower=lower, upper=upper))
+
+    def summaries(self, outcomes: Floats | None) -> dict[str, Curve]:
+        likelihood = self.structure.likelihood
+        values = (likelihood.lower + likelihood.upper) / 2 if outcomes is None else outcomes
+        shares = (np.arange(len(values)) + 0.5) / len(values)
+        if likelihood.family == "normal":
+            return {"estimates": Curve(shares, np.sort(values), "share of rows", "estimate")}
+        ratios = np.sort((values + 0.5) / (self.structure.reference * likelihood.size + 0.5))
+        label = "(observed + 1/2) / (expected + 1/2)"
+        return {"raw ratios": Curve(shares, ratios, "share of rows", label, log_y=True)}

@@ -1,0 +1,90 @@
+"""A daily series, as days to predict from the earlier ones and outcomes to simulate."""
+
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hazardzoo.arrays import Bools, Floats
+from hazardzoo.data.daily import Days
+from hazardzoo.inference.observations import Curve, Observations, Units
+from hazardzoo.ops.kalman import smoothing
+from hazardzoo.terms.choices import Choices
+
+_LAGS = 100
+
+
+class DayObservations(Observations):
+    """Outcomes are a value for each day seen."""
+
+    unit, is_sequence = "day", True
+
+    def records(self) -> pd.DataFrame:
+        days = self.structure.series.days
+        seen = days.series.notna().to_numpy()
+        labels = days.labels
+        if not (labels.is_unique and labels.is_monotonic_increasing and labels.dtype.kind in "iuM"):
+            labels = pd.RangeIndex(len(seen))
+        return pd.DataFrame({days.series.name: days.seen.to_numpy()}, labels[seen])
+
+    def total_log_likelihood(self, points: Floats) -> Floats:
+        return np.array([self.structure.series.log_likelihood(point).sum() for point in points])
+
+    def log_likelihood(
+        self, points: Floats, units: Units, held_out: Bools | None, bar: Any
+    ) -> Floats:
+        result = []
+        for point in points:
+            by_day = self.structure.series.log_likelihood(point)
+            result.append(np.bincount(units.of, by_day)[held_out])
+            bar.update()
+        return np.array(result)
+
+    def without(self, held_out: Bools) -> Any:
+        """Stop before the first day held out. Only what fixes the model's form is kept."""
+        old, days = self.structure.specification, self.structure.series.days
+        end = np.flatnonzero(days.series.notna())[held_out.argmax()]
+        dated = isinstance(old.data.index, pd.DatetimeIndex)
+        table = (old.data.sort_index() if dated else old.data).iloc[:end]
+        choices = Choices({"position": days.position[:end]})
+        return type(self.structure)(replace(old, data=table, choices=choices))
+
+    def simulate(self, point: Floats, rng: np.random.Generator) -> Floats:
+        return self.structure.series.simulate(point, rng)
+
+    def with_outcomes(self, outcomes: Floats) -> Any:
+        structure, days = copy(self.structure), self.structure.series.days
+        values = days.series.copy()
+        values[values.notna()] = outcomes
+        structure.series = replace(structure.series, days=Days(values, days.position))
+        structure.data = (structure.series.observed, *structure.data[1:])
+        return structure
+
+    def summaries(self, outcomes: Floats | None) -> dict[str, Curve]:
+        seen = self.structure.series.days.seen
+        values = np.abs(seen.to_numpy() if outcomes is None else outcomes)
+        sizes = values if seen.name == "returns" else np.sqrt(values)
+        label = "absolute return" if seen.name == "returns" else "realised volatility"
+        shares, centred = np.linspace(0.02, 0.998, 100), sizes - sizes.mean()
+        lags = np.arange(1, min(_LAGS, len(sizes) // 4) + 1)
+        memory = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
+        return {
+            "size": Curve(shares, np.quantile(sizes, shares), "share of days", label, log_y=True),
+            "memory": Curve(lags, memory, "lag (days)", f"autocorrelation of {label}"),
+        }
+
+
+class RealisedObservations(DayObservations):
+    """Realised variances, whose likelihood may have a sandwich adjustment."""
+
+    def total_log_likelihood(self, points: Floats) -> Floats:
+        return np.array([smoothing.pointwise(p, *self.structure.data).sum() for p in points])
+
+    def with_outcomes(self, outcomes: Floats) -> Any:
+        """Simulated days are Gaussian, so they need no adjustment."""
+        structure = super().with_outcomes(outcomes)
+        structure.sandwich, structure.packed = (), structure.series.packed
+        structure.data = (structure.series.observed, *structure.packed)
+        return structure

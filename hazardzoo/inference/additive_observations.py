@@ -1,0 +1,106 @@
+"""The data of a model with terms, as units whose own random effects can be integrated out."""
+
+from copy import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hazardzoo.arrays import Bools, Floats, Ints
+from hazardzoo.data.spells import Spells
+from hazardzoo.errors import DataError, HazardzooError, listing
+from hazardzoo.inference.observations import Observations, Units
+from hazardzoo.inference.own_effects import OwnEffects, own_coefficients
+
+_MOST_OWN_EFFECTS = 64
+
+
+class AdditiveObservations(Observations):
+    """A family gives the log likelihood of its own units, and the rows that hold them."""
+
+    def pointwise(self, point: Floats) -> Floats:
+        """Return the log likelihood of each own unit, with every effect known."""
+        raise NotImplementedError
+
+    def design_rows(self) -> tuple[Ints, Ints]:
+        """Pair the design's rows with the own units whose data they hold."""
+        raise NotImplementedError
+
+    def changed(self, **fields: Any) -> Any:
+        structure = copy(self.structure)
+        vars(structure).update(fields)
+        return structure
+
+    def total_log_likelihood(self, points: Floats) -> Floats:
+        return np.array([self.structure.likelihood.value_and_gradient(p)[0] for p in points])
+
+    def log_likelihood(
+        self, points: Floats, units: Units, held_out: Bools | None, bar: Any
+    ) -> Floats:
+        def by_unit(point: Floats) -> Floats:
+            return np.bincount(units.of, self.pointwise(point), len(units))
+
+        rows, own = self.design_rows()
+        blocks = self.structure.predictor.parameters.blocks
+        table = own_coefficients(
+            self.structure.likelihood.design, blocks, rows, units.of[own], len(units)
+        )
+        too_many = table.shape[1] > _MOST_OWN_EFFECTS
+        if too_many and held_out is None:
+            raise HazardzooError(
+                f"A {units.name} has {table.shape[1]:,} random effects of its own, and at most "
+                f"{_MOST_OWN_EFFECTS} can be integrated out. Pass `folds`, to refit without them."
+            )
+        # Fitted without a unit's data, its effects are draws from their prior, and can stay.
+        integrate = None
+        if table.size and not too_many:
+            integrate = OwnEffects(self.structure, table, points.mean(axis=0))
+        wanted = slice(None) if held_out is None else held_out
+        result = []
+        for point in points:
+            result.append((integrate(point, by_unit) if integrate else by_unit(point))[wanted])
+            bar.update()
+        return np.array(result)
+
+
+class SubjectObservations(AdditiveObservations):
+    """Event histories, in which the subject is the unit however many rows it has."""
+
+    unit = "subject"
+
+    @cached_property
+    def spells(self) -> Spells:
+        return self.structure.spells
+
+    @cached_property
+    def _subjects(self) -> tuple[pd.Index, Ints]:
+        present, subject = np.unique(self.spells.subject, return_inverse=True)
+        return pd.Index(self.spells.subjects, tupleize_cols=False)[present], subject
+
+    @property
+    def subject(self) -> Ints:
+        """Each spell's subject, among those that have spells."""
+        return self._subjects[1]
+
+    def histories(self, start: Floats, stop: Floats) -> pd.DataFrame:
+        """Sum up each subject in a way that splitting its rows does not change."""
+        spells = self.spells
+        sums = {"time at risk": stop - start, "times at risk": stop**2 - start**2}
+        for k, (source, target) in enumerate(np.argwhere(spells.counts())):
+            happens = (spells.source == source) & (spells.target == target)
+            name = f"{spells.states[source]} -> {spells.states[target]}"
+            name = "event" if k == 0 and np.count_nonzero(spells.counts()) == 1 else name
+            sums |= {f"{name} count": happens * 1.0, f"{name} time": happens * stop}
+        return pd.DataFrame(sums).groupby(self.subject).sum().set_axis(self._subjects[0])
+
+    def column(self, name: str) -> pd.Series | None:
+        if name not in self.spells.frame:
+            return None
+        grouped = self.spells.frame[name].groupby(self.subject)
+        if (mixed := grouped.nunique().to_numpy() > 1).any():
+            raise DataError(
+                f"Column {name!r} changes within subject(s) {listing(self._subjects[0][mixed])}. "
+                "`by` must put each subject in one group."
+            )
+        return grouped.first().set_axis(self._subjects[0])

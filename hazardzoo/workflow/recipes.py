@@ -1,0 +1,99 @@
+"""Models as small messages, from which another process builds and fits them."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, ClassVar
+
+from hazardzoo.inference import fitting, storage
+from hazardzoo.inference.model import Model
+from hazardzoo.inference.result import Fit
+from hazardzoo.jobs.study import Job, digest
+from hazardzoo.loading import rebuild_structure
+
+_KEPT_STRUCTURES = 4
+_STRUCTURES: dict[str, Any] = {}
+
+
+class Recipe:
+    """A model's specification and priors. `key` changes whenever the model does."""
+
+    def __init__(self, model: Model) -> None:
+        self._kind, self._priors = type(model), model.prior_table
+        self._specification, self._structure = model.specification, model.structure
+        self._structure_key, self.key = model.specification.digest, model.digest
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_structure": None}
+
+    def model(self, structure: Any = None) -> Any:
+        """Build the model, or one with its priors on another structure."""
+        if structure is None and self._structure is None:
+            # A worker's next job is often the same data under other priors.
+            if (found := _STRUCTURES.pop(self._structure_key, None)) is None:
+                found = rebuild_structure(self._specification)
+            self._structure = _STRUCTURES[self._structure_key] = found
+            if len(_STRUCTURES) > _KEPT_STRUCTURES:
+                del _STRUCTURES[next(iter(_STRUCTURES))]
+        return self._kind.bare(self._structure if structure is None else structure, self._priors)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A method and its options, as `hz.fit` takes them."""
+
+    method: str
+    options: dict[str, Any]
+
+    @classmethod
+    def checked(cls, model: Model, method: str, options: dict[str, Any]) -> "Settings":
+        return cls(method, fitting.checked_options(model, method, options))
+
+    @classmethod
+    def like(cls, fit: Fit, method: str | None, options: dict[str, Any]) -> "Settings":
+        """Refit as a fit was made, except where the user says otherwise."""
+        own = fit.method if fit.method in fitting.METHODS else "nuts"
+        if (method or own) == own == "laplace":
+            kept = {
+                name: fit.info[name] for name in ("smoothing", "use_priors") if name in fit.info
+            }
+            options = kept | options
+        return cls.checked(fit.model, method or own, options)
+
+    @property
+    def key(self) -> Any:
+        return [self.method, sorted(item for item in self.options.items() if item[0] != "cores")]
+
+    def fit(self, model: Model, seed: Any, cores: int) -> Fit:
+        share: dict[str, Any] = {"cores": cores} if self.method == "nuts" else {}
+        return fitting.fit(
+            model, self.method, random_seed=seed, progressbar=False, **share | self.options
+        )
+
+
+def _fit(recipe: Recipe, settings: Settings, seed: int, cores: int) -> Any:
+    fit = settings.fit(recipe.model(), seed, cores)
+    groups = {name: group.to_dataset() for name, group in fit.idata.children.items()}
+    return groups, fit.info
+
+
+class FitJob(Job):
+    """One fit, kept as a file that `hz.load` opens."""
+
+    suffix: ClassVar[str] = ".nc"
+
+    def __init__(self, model: Model, settings: Settings, seed: int) -> None:
+        recipe, self._model, self._method = Recipe(model), model, settings.method
+        super().__init__(
+            partial(_fit, recipe, settings, seed), digest(recipe.key, settings.key, seed)
+        )
+
+    def receive(self, result: Any) -> Fit:
+        return fitting.assemble(self._model, self._method, *result)
+
+    def save(self, result: Fit, path: Path) -> None:
+        result.save(path)
+
+    def load(self, path: Path) -> Fit:
+        saved = storage.read(path)
+        return self._model.result_class(self._model, saved.idata, saved.method, saved.info)

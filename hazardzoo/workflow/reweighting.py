@@ -1,0 +1,226 @@
+"""Other priors without refitting: importance reweighting and power-scaling."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from arviz_stats.base import array_stats
+from scipy.special import softmax
+
+from hazardzoo.arrays import Floats
+from hazardzoo.errors import HazardzooError
+from hazardzoo.inference import fitting
+from hazardzoo.inference.diagnostics import MOST_PARETO_K
+from hazardzoo.inference.mixing import mixing
+from hazardzoo.inference.model import Model
+from hazardzoo.inference.result import Fit
+from hazardzoo.jobs.study import Seed
+from hazardzoo.priors import PriorSpec, numeric
+from hazardzoo.priors.table import NamedPrior
+from hazardzoo.workflow import quantities as measured
+from hazardzoo.workflow.quantities import Quantities
+from hazardzoo.workflow.recipes import Settings
+
+_LEAST_ESS, _SENSITIVE, _POWERS = 200, 0.05, (0.99, 1.01)
+# The share of the new posterior that may lie where the fit has no draws.
+_MOST_UNSEEN = 0.02
+
+
+def _edge_is_unseen(old: NamedPrior, new: NamedPrior, values: Floats, weights: Floats) -> bool:
+    """Tell whether the new prior favours an end that the old one kept the draws away from.
+
+    Weights can look even, and Pareto k small, where the draws never went.
+    """
+    order = np.argsort(values, axis=None)
+    reach = np.ptp(values)
+    for side, end in ((-1, order[:20]), (1, order[-20:])):
+        edge = values.ravel()[end].min() if side < 0 else values.ravel()[end].max()
+        bound = old.range[side > 0]
+        beyond = edge + side * min(0.2 * reach, 0.9 * abs(bound - edge)) * np.linspace(0, 1, 11)
+        with np.errstate(invalid="ignore"):
+            gain = new.log_density(beyond) - old.log_density(beyond)
+        if weights[end].sum() > 1e-4 and np.nanmax(gain, initial=-np.inf) - gain[0] > -np.log(
+            _MOST_UNSEEN
+        ):
+            return True
+    return False
+
+
+def reweighted(fit: Fit, model: Model, rng: np.random.Generator) -> Fit | str:
+    """Resample a fit's draws for the same model under other priors; or say why not."""
+    if fit.method != "nuts":
+        return f"draws by {fit.method} are too rough to reweight"
+    posterior, log_ratio = fit.idata["posterior"].to_dataset(), np.zeros(fit.points.shape[:2])
+    changed = []
+    for name, new in model.prior_table.items():
+        old = fit.model.prior_table[name]
+        if (old.prior, old.stated_as) == (new.prior, new.stated_as):
+            continue
+        if old.prior.is_fixed or new.prior.is_fixed:
+            return f"{name!r} is fixed under one of the priors"
+        if new.range[0] < old.range[0] or new.range[1] > old.range[1]:
+            return f"the new prior of {name!r} allows values that the old one did not"
+        values = old.read(posterior)
+        log_ratio += new.log_density(values) - old.log_density(values)
+        changed.append((old, new, values))
+    if not np.isfinite(log_ratio.max()):
+        return "the new priors rule out every draw"
+    log_weights, k = smoothed(log_ratio.ravel())
+    weights = softmax(log_weights)
+    chains = np.array([values for *_, values in changed]).reshape(-1, *log_ratio.shape)
+    efficiency = min(mixing(chains)["ess_bulk"].min(initial=np.inf) / weights.size, 1)
+    ess = efficiency / (weights**2).sum()
+    if not k <= MOST_PARETO_K:
+        return f"Pareto k is {k:.2f}, above {MOST_PARETO_K}"
+    if not ess >= _LEAST_ESS:
+        return f"only {ess:.0f} effective draws would be left"
+    for old, new, values in changed:
+        if _edge_is_unseen(old, new, values, weights):
+            return f"the new prior of {old.name!r} favours values beyond the draws"
+    marks = (np.arange(weights.size) + rng.random()) / weights.size
+    chosen = rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], marks))
+    groups = {"posterior": model.to_dataset(fit.pooled_points()[chosen][None])}
+    info = {"pareto_k": k, "ess": ess, "source_problems": fit.diagnostics().problems}
+    return fitting.assemble(model, "reweighted", groups, info)
+
+
+def smoothed(log_ratio: Floats) -> tuple[Floats, float]:
+    """Return Pareto-smoothed log weights and their tail shape, which is 0 if they have no tail."""
+    if log_ratio.max() - np.quantile(log_ratio, 0.8) < 0.5:
+        return log_ratio, 0.0
+    finite = np.maximum(log_ratio - log_ratio.max(), -700)
+    try:
+        log_weights, k = array_stats.psislw(-finite)
+    except ValueError:  # The tail has too few distinct values to fit.
+        return log_ratio, np.inf
+    return log_weights, float(np.nan_to_num(k, nan=np.inf))
+
+
+def reweight(
+    fit: Fit,
+    priors: PriorSpec,
+    *,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> Any:
+    """Return the fit under other priors: at once by importance weights, or else by refitting.
+
+    It refits if the fit is not by NUTS, if Pareto k is above 0.7, if under 200 effective draws
+    would be left, or if the new prior reaches where the draws did not.
+
+    Parameters
+    ----------
+    fit : Fit
+    priors : dict or str
+        As for `Model.with_priors`.
+    random_seed, progressbar, **options
+        As for `fit`, should it come to that.
+
+    Returns
+    -------
+    Fit
+        Its ``method`` is "reweighted"; or its diagnostics say why it was refitted.
+
+    Examples
+    --------
+    >>> import hazardzoo as hz, preliz as pz
+    >>> model = hz.survival(hz.datasets.melanoma(), "ulcer", time="time", event="died")
+    >>> fit = hz.fit(model, random_seed=1, progressbar=False)
+    >>> hz.reweight(fit, {"ulcer": pz.Normal(0, 1)}, random_seed=1).method
+    'reweighted'
+    """
+    require_fit(fit, "hz.reweight")
+    model, rng = fit.model.with_priors(priors), np.random.default_rng(random_seed)
+    settings = Settings.like(fit, None, options)
+    if not isinstance(result := reweighted(fit, model, rng), str):
+        return result
+    refit = fitting.fit(
+        model, settings.method, random_seed=rng, progressbar=progressbar, **settings.options
+    )
+    return refit.noting(f"The model was refitted, because {result}.")
+
+
+def require_fit(fit: Any, what: str) -> None:
+    if not isinstance(fit, Fit):
+        raise HazardzooError(f"{what} takes the result of hz.fit, not a {type(fit).__name__}.")
+    if fit.method == "prior":
+        raise HazardzooError(f"{what} needs a posterior, and these are draws from the prior.")
+    fit.model.require_as_built(what)
+
+
+def power_scale(fit: Fit, quantities: Quantities = None, *, priors: Any = "*") -> pd.DataFrame:
+    """Measure how quantities respond when the priors, or the likelihood, are raised to a power.
+
+    This is ArviZ's diagnostic (Kallioinen et al. 2024). Only the named priors are scaled, and not
+    the distributions of smooths and frailties given their sds, which are part of the model.
+
+    Parameters
+    ----------
+    fit : Fit
+        By NUTS.
+    quantities : optional
+        As for `sensitivity`. A curve is reported where it is most sensitive to the prior.
+    priors : str or list of str
+        Which priors to scale, by name or with ``*``.
+
+    Returns
+    -------
+    DataFrame
+        ``prior`` and ``likelihood`` sensitivities, of which 0.05 or more is notable; ``at``; and a
+        ``diagnosis``.
+
+    Examples
+    --------
+    >>> import hazardzoo as hz, preliz as pz
+    >>> model = hz.survival(hz.datasets.melanoma(), "ulcer", time="time", event="died")
+    >>> sceptical = model.with_priors({"ulcer": pz.Normal(0, 0.2)})
+    >>> fit = hz.fit(sceptical, random_seed=1, progressbar=False)
+    >>> hz.power_scale(fit).loc["ulcer", "diagnosis"]
+    'the prior and the data conflict'
+    """
+    require_fit(fit, "hz.power_scale")
+    if fit.method != "nuts":
+        raise HazardzooError(
+            f"Power-scaling needs draws by NUTS, not {fit.method}. Use hz.sensitivity, which "
+            "refits."
+        )
+    table, posterior = fit.model.prior_table, fit.idata["posterior"].to_dataset()
+    keys = [priors] if isinstance(priors, str) else list(priors)
+    scaled = [table[name] for name in table.matching(keys) if not table[name].prior.is_fixed]
+    shape = fit.points.shape[:2]
+    log_prior = sum(
+        (numeric.log_density(e.prior, e.read(posterior) ** (1 / e.power)) for e in scaled),
+        np.zeros(shape),
+    )
+    log_likelihood = fit.model.observations.total_log_likelihood(fit.pooled_points()).reshape(shape)
+    sample = {dim: posterior[dim] for dim in ("chain", "draw")}
+    rows = {}
+    for name, values in measured.evaluate(fit, measured.choose(fit.model, quantities)).items():
+        own = {dim: values[dim] for dim in sample}
+        prior, likelihood = (
+            _sensitivities(values, xr.DataArray(log, sample, list(sample)).sel(own).to_numpy())
+            for log in (log_prior, log_likelihood)
+        )
+        worst = int(prior.argmax())
+        verdict = "little sensitivity to the prior"
+        if prior[worst] >= _SENSITIVE:
+            weak = likelihood[worst] < _SENSITIVE
+            verdict = "the prior outweighs the data" if weak else "the prior and the data conflict"
+        rows[name] = (prior[worst], likelihood[worst], measured.place(values, worst), verdict)
+    return pd.DataFrame.from_dict(rows, "index", columns=["prior", "likelihood", "at", "diagnosis"])
+
+
+def _sensitivities(values: xr.DataArray, log_density: Floats) -> Floats:
+    entries = np.moveaxis(values.to_numpy().reshape(*log_density.shape, -1), -1, 0)
+    result = np.zeros(len(entries))
+    if np.ptp(log_density) < 1e-9:
+        return result
+    lower, upper = [
+        softmax(array_stats.power_scale_lw(log_density, alpha=power, axis=(0, 1)))
+        for power in _POWERS
+    ]
+    for i in np.flatnonzero(np.ptp(entries, axis=(1, 2)) > 0):
+        result[i] = array_stats.power_scale_sense(entries[i], lower, upper, *_POWERS)
+    return result

@@ -1,0 +1,1 @@
+"""Long statistical studies of the whole zoo. Each is a command: ``python -m studies.NAME``."""

@@ -1,0 +1,45 @@
+"""ADVI and Laplace against a long NUTS run: ``python -m studies.approximations [MODEL ...]``."""
+
+import sys
+import time
+import warnings
+from typing import Any
+
+import hazardzoo as hz
+from studies.models import MODELS, print_table
+
+METHODS = ("advi", "fullrank_advi", "laplace")
+
+
+def timed(model: hz.Model, method: str) -> tuple[Any, float]:
+    began = time.perf_counter()
+    fit = hz.fit(model, method, random_seed=1, progressbar=False)
+    return fit, time.perf_counter() - began
+
+
+def rows_of(name: str) -> list[dict[str, Any]]:
+    model = MODELS[name]()
+    exact = hz.fit(
+        model, draws=5000, target_accept=0.95, random_seed=0, progressbar=False
+    ).summary()
+    free = exact.index[exact.index.isin(model.priors.index) & (exact["sd"] > 0)]
+    is_scale = free.str.contains(r"\.(?:sd|rho)$|_df$")
+    rows = []
+    for method in ("nuts", *METHODS):
+        fit, seconds = timed(model, method)
+        found, row = fit.summary(), {"Model": name, "Method": method}
+        for label, names in (("Effects and rates", free[~is_scale]), ("Scales", free[is_scale])):
+            shift = ((found["mean"] - exact["mean"]) / exact["sd"])[names]
+            excess = (found["sd"] / exact["sd"] - 1)[names]
+            row[f"{label}: mean"] = f"{shift.abs().max():.2f}"
+            row[f"{label}: sd"] = f"{excess[excess.abs().idxmax()]:+.0%}"
+        rows.append(
+            row | {"Seconds": f"{seconds:.1f}", "Warns": "no" if fit.diagnostics().ok else "yes"}
+        )
+        print(*rows[-1].values(), file=sys.stderr)
+    return rows
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print_table([row for name in sys.argv[1:] or MODELS for row in rows_of(name)])
