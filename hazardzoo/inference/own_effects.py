@@ -22,7 +22,7 @@ from hazardzoo.terms.parameters import Block
 if TYPE_CHECKING:
     from hazardzoo.inference.additive import Structure
 
-_NEWTON_STEPS, _NODES, _WIDENING = 3, 64, 1.1
+_NEWTON_STEPS, _NODES, _WIDENING = 10, 64, 1.1
 
 
 def own_coefficients(
@@ -148,8 +148,14 @@ class OwnEffects:
             bend = is_gamma * (shapes * np.exp(effects * is_gamma) - 1)
             curvature = self._information + precision + bend[..., None] * np.eye(size)
             step = np.nan_to_num(np.linalg.solve(curvature, gradient[..., None])[..., 0])
-            length = np.sqrt(np.abs(np.einsum("ui,uij,uj->u", step, curvature, step)))
-            effects = effects + step / np.maximum(length / 2, 1)[:, None]
+            whole, by_data = (
+                np.sqrt(np.abs(np.einsum("ui,uij,uj->u", step, matrix, step)))
+                for matrix in (curvature, self._information)
+            )
+            # Only the likelihood's curvature is a guess, so only it limits the step.
+            effects = effects + step / np.maximum(by_data / 2, 1)[:, None]
+            if whole.max() < 0.5:
+                break
 
         root = np.linalg.inv(np.linalg.cholesky(curvature))
         nodes, log_weights = _rule(size)

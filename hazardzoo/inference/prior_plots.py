@@ -33,7 +33,9 @@ def prior_and_posterior(fit: "Fit", names: str | Sequence[str] | None) -> Any:
         entry = free[name]
         draws = entry.read(fit.idata["posterior"].to_dataset()).ravel()
         low, high = np.quantile(draws, [0.002, 0.998])
-        heights = axis.hist(draws, 40, (low, high), density=True, alpha=0.6, label="posterior")[0]
+        heights = axis.hist(
+            draws, 40, range=(low, high), density=True, alpha=0.6, label="posterior"
+        )[0]
         left, right = low - 0.7 * (high - low), high + 0.7 * (high - low)
         x = np.linspace(
             left if entry.domain == "real" else max(left, -(entry.domain == "correlation")),

@@ -159,7 +159,7 @@ class Calibration:
         for (name, row), axis in zip(shown.iterrows(), axes, strict=True):
             axis.axhspan(*stats.binom.interval(0.99, len(self.ranks), 1 / bins), color="0.88")
             colour = "C0" if row["ok"] else "C3"
-            axis.hist(self.ranks[name], bins, (0, 1), color=colour, alpha=0.8, rwidth=0.9)
+            axis.hist(self.ranks[name], bins, range=(0, 1), color=colour, alpha=0.8, rwidth=0.9)
             axis.set_title(plotting.text(name), fontsize="small", wrap=True)
         figure.supxlabel("share of the posterior below the truth", fontsize="medium")
         return figure

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hazardzoo.arrays import Bools
+from hazardzoo.data import columns
 from hazardzoo.errors import DataError, HazardzooError, listing
 from hazardzoo.inference.observations import Observations, Units
 from hazardzoo.inference.result import Fit
@@ -53,13 +54,14 @@ def _groups(observations: list[Observations], by: Any) -> tuple[str, pd.Series |
             )
         return by, found
     groups = pd.Series(by)
+    groups.index, named = (pd.Index(columns.labels(i.to_series())) for i in (groups.index, labels))
     if groups.index.has_duplicates:
         raise DataError(f"`by` must name each {observations[0].record} once.")
-    if (absent := groups.reindex(labels).isna().to_numpy()).any():
+    if (absent := groups.reindex(named).isna().to_numpy()).any():
         raise DataError(
             f"`by` has no group for {observations[0].record}(s) {listing(labels[absent].tolist())}."
         )
-    return str(groups.name or "group"), groups
+    return str(groups.name or "group"), groups.reindex(named).set_axis(labels)
 
 
 def common_units(

@@ -8,6 +8,7 @@ from scipy.special import gammaln, logsumexp
 
 import hazardzoo as hz
 from hazardzoo.inference.observations import Units
+from hazardzoo.jobs.study import Study
 from hazardzoo.progress import progress
 from tests.helpers import cgd_model, laplace, melanoma_model, nuts, quietly
 from tests.workflow.models import TWO_STATES, francs, sids, sweeps, veterans
@@ -95,7 +96,7 @@ def test_a_gamma_frailty_integrates_to_the_negative_binomial_form(sd):
     [
         lambda: cgd_model("frailty(slope=enum)"),
         lambda: cgd_model("frailty(kind='rw1', knots=3)"),
-        lambda: veterans("karno + frailty()"),
+        lambda: quietly(veterans, "karno + frailty()"),
     ],
 )
 def test_several_own_effects_integrate_as_by_brute_force(build):
@@ -114,8 +115,8 @@ def test_several_own_effects_integrate_as_by_brute_force(build):
 
 def test_a_frailty_gets_no_credit_for_seeing_its_own_outcome():
     """With one event each and a flexible baseline, a frailty can add next to nothing."""
-    fits = {f: nuts(melanoma_model(f), chains=2) for f in ("ulcer", "ulcer + frailty()")}
-    table = compare(fits, draws=400)
+    fits = {f: nuts(quietly(melanoma_model, f)) for f in ("ulcer", "ulcer + frailty()")}
+    table = compare(fits, draws=400, most_refits=0)
     assert table["difference"].min() > -2
     seen = fits["ulcer + frailty()"]
     within = seen.model.observations.total_log_likelihood(seen.pooled_points(100)).mean()
@@ -192,9 +193,11 @@ def test_a_day_is_scored_by_a_fit_that_never_saw_it():
     assert len(table.attrs["labels"]) == 267
     early = quietly(hz.ou_volatility, series[:133], returns_per_day=12, components=1)
     early = early.with_priors({"mean": fits["log"].model.prior_table["mean"].prior})
-    by_hand = quietly(laplace, early, draws=500).log_likelihood(series).values[0, :, 133:267]
+    seed = Study(1, None, HERE["random_seed"], False).seed("fold 1")
+    refit = quietly(hz.fit, early, "laplace", random_seed=seed, progressbar=False)
+    by_hand = refit.log_likelihood(series, draws=500).values[0, :, 133:267]
     expected = logsumexp(by_hand, axis=0) - np.log(500)
-    np.testing.assert_allclose(table.attrs["pointwise"]["log"][:134], expected, atol=0.1)
+    np.testing.assert_allclose(table.attrs["pointwise"]["log"][:134], expected, atol=1e-3)
 
 
 def test_fits_to_different_data_are_refused():

@@ -60,7 +60,7 @@ def test_reweighting_agrees_with_refitting_and_saves(recurrent, tmp_path):
     sets = {
         "half normal": {"*.sd": pz.HalfNormal(0.5)},
         "papers": "inverse_gamma",
-        "sceptical": {"treat[rIFN-g]": pz.Normal(0, 0.7)},
+        "sceptical": {"treat[T.rIFN-g]": pz.Normal(0, 0.7)},
     }
     quantities = ["frailty(id).sd", "treat*"]
     fast, slow = (
@@ -102,7 +102,7 @@ def test_power_scaling_is_arvizs_on_the_top_level_priors(recurrent):
     theirs = az.psense(tree, group="prior")
     ours = hz.power_scale(recurrent, list(table))
     np.testing.assert_allclose(ours["prior"], [theirs[name] for name in table], rtol=1e-6)
-    assert ours.loc["treat[rIFN-g]", "likelihood"] > ours.loc["treat[rIFN-g]", "prior"]
+    assert ours.loc["treat[T.rIFN-g]", "likelihood"] > ours.loc["treat[T.rIFN-g]", "prior"]
 
 
 @pytest.mark.parametrize("family", MODELS)
