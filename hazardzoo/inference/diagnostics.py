@@ -14,6 +14,8 @@ from hazardzoo.inference.mixing import mixing
 MOST_R_HAT, LEAST_ESS, MOST_PARETO_K = 1.01, 400, 0.7
 # The tail shape of weights that hardly vary means nothing.
 _EVEN_WEIGHTS = 0.9
+# Reweighting sees only part of an error, so this is below the 0.25 that ADVI is held to.
+_MOST_ADVI_ERROR = 0.2
 
 
 @dataclass(frozen=True, repr=False)
@@ -128,6 +130,18 @@ def check_advi(report: Diagnostics, info: Mapping[str, Any]) -> None:
         f"{MOST_PARETO_K}). Means are often still close, but intervals may be too narrow, for sds "
         "above all. Confirm with NUTS.",
     )
+    if even or k <= MOST_PARETO_K:
+        _check_advi_errors(report, info.get("errors", {}))
+
+
+def _check_advi_errors(report: Diagnostics, errors: Mapping[str, Any]) -> None:
+    """An error in an effect or a rate is a problem; in a scale, which is expected, a note."""
+    for name, (shift, excess) in errors.items():
+        if max(abs(shift), abs(excess)) > _MOST_ADVI_ERROR:
+            (report.notes if name.endswith((".sd", ".rho")) else report.problems).append(
+                f"Importance weights suggest that the mean of {name!r} is off by {shift:+.2f} "
+                f"posterior sd, and its sd by {excess:+.0%}. Confirm with NUTS."
+            )
 
 
 def check_laplace(report: Diagnostics, info: Mapping[str, Any]) -> None:

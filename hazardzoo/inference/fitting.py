@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from hazardzoo.errors import ConvergenceWarning, HazardzooError, listing, require_choice, warn
-from hazardzoo.inference.advi import advi
+from hazardzoo.inference.advi import advi, weighted_errors
 from hazardzoo.inference.diagnostics import LEAST_ESS, MOST_R_HAT
 from hazardzoo.inference.model import Model
 from hazardzoo.inference.nuts import nuts
@@ -90,10 +90,12 @@ def fit(
             result = _fit_nuts(model, rng, progressbar, options)
         else:
             target = model.target(progressbar)
-            positions, info = advi(
+            positions, weights, info = advi(
                 target, rng, progressbar, full_rank=method == "fullrank_advi", **options
             )
-            result = assemble(model, method, {"posterior": target.to_dataset(positions)}, info)
+            draws = target.to_dataset(positions)
+            info["errors"] = weighted_errors(model.prior_table, draws, weights)
+            result = assemble(model, method, {"posterior": draws}, info)
     if problems := result.diagnostics().problems:
         warn(" ".join(problems), ConvergenceWarning)
     return result

@@ -108,12 +108,15 @@ class Target:
         Where to start; the posterior is within a few units of it.
     to_dataset
         Turns positions, as chains by draws by size, into the model's variables.
+    n_hyper
+        How many of the first coordinates are hyperparameters, on which all others may depend.
     """
 
     function: Any
     data: Sequence[Any]
     centre: Floats
     to_dataset: Callable[[Floats], xr.Dataset]
+    n_hyper: int = 0
 
     @cached_property
     def table(self) -> Any:
@@ -186,7 +189,9 @@ def additive_target(
             np.array([[transport.forward(x, *packed)[0] for x in chain] for chain in positions])
         )
 
-    return Target(function, data, np.zeros(len(plan.hyper_place) + latent.size), expand)
+    return Target(
+        function, data, np.zeros(len(latent.hypers) + latent.size), expand, len(latent.hypers)
+    )
 
 
 _COMPILED: dict[Any, Any] = {}
