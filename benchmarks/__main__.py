@@ -1,8 +1,7 @@
-"""Run benchmarks and print a Markdown table."""
+"""Run benchmarks and print a table. A run of them all also writes it in docs/performance.md."""
 
 import argparse
 import importlib
-import pkgutil
 import warnings
 from pathlib import Path
 
@@ -11,30 +10,47 @@ from threadpoolctl import threadpool_limits
 import hazardzoo as hz
 from benchmarks.tools import Unavailable
 
+PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+MODULES = (
+    "hazards",
+    "unfactorised",
+    "discrete",
+    "spatial",
+    "channels",
+    "volatility",
+    "startup",
+    "workflow",
+)
+HEAD = "| Work | Against | hazardzoo | Peer | Ratio | Target |\n|---|---|---|---|---|---|\n"
+
 
 def main() -> None:
-    modules = [m.name for m in pkgutil.iter_modules([str(Path(__file__).parent)])]
     benchmarks = {
         f"{name}.{function.__name__}": function
-        for name in modules
-        if name not in ("__main__", "tools")
+        for name in MODULES
         for function in importlib.import_module(f"benchmarks.{name}").BENCHMARKS
     }
     parser = argparse.ArgumentParser(
         description=__doc__, epilog=f"Benchmarks: {', '.join(benchmarks)}"
     )
     parser.add_argument("names", nargs="*", help="run only those whose names start with these")
-    chosen = tuple(parser.parse_args().names) or ""
+    chosen = tuple(parser.parse_args().names)
     warnings.simplefilter("ignore", hz.DataWarning)
-    print("| Work | Against | hazardzoo | Peer | Ratio | Target |\n|---|---|---|---|---|---|")
+    print(HEAD, end="")
+    lines, is_whole = [], not chosen
     with threadpool_limits(1):
         for name, function in benchmarks.items():
-            if name.startswith(chosen):
-                try:
-                    for row in function():
-                        print(row, flush=True)
-                except Unavailable as reason:
-                    print(f"| {name} | skipped: {reason} | | | | |", flush=True)
+            try:
+                for row in function() if name.startswith(chosen or "") else ():
+                    lines.append(f"{row}\n")
+                    print(row, flush=True)
+            except Unavailable as reason:
+                is_whole = False
+                print(f"| {name} | skipped: {reason} | | | | |", flush=True)
+    if is_whole:
+        before, _, rest = PAGE.read_text().partition(HEAD)
+        PAGE.write_text(before + HEAD + "".join(lines) + rest[rest.index("\n\n") + 1 :])
+        print(f"Wrote the table in {PAGE.name}.")
 
 
 if __name__ == "__main__":

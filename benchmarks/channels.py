@@ -5,13 +5,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from hmmlearn.hmm import GaussianHMM
 from scipy.linalg import expm
 
 import hazardzoo as hz
-from benchmarks.tools import Row, best_seconds, peak_bytes, with_gradient
+from benchmarks.tools import Row, best_seconds, ess_rates, growth_rows, peak_bytes, with_gradient
 
 DT, SD = 1e-4, 0.25
 SCHEME = hz.Scheme("C1 <-> O1 <-> C2 <-> O2 <-> C1", open=["O1", "O2"])
@@ -42,8 +43,11 @@ def ours(y: Any, classes: Any, vector: Any, lengths: Any = None) -> Any:
 
 
 def by_scan(y: Any, classes: Any, vector: Any) -> Any:
+    return scan_forward(y, classes, *split(vector, classes))
+
+
+def scan_forward(y: Any, classes: Any, initial: Any, transition: Any, mean: Any, sd: Any) -> Any:
     """The scaled recursion, with the densities and the logarithms outside the loop."""
-    initial, transition, mean, sd = split(vector, classes)
     z = (pytensor.shared(y)[:, None] - mean) / sd
     densities = (pt.exp(-0.5 * z**2) / (sd * np.sqrt(2 * np.pi)))[:, classes]
 
@@ -78,10 +82,10 @@ def gradient() -> Iterator[Row]:
     np.testing.assert_allclose(calls[0]()[0], calls[2]()[0], rtol=1e-10)
     op, scan, peer = best_seconds(*calls)
     yield Row(work, "a `scan` forward pass", op, scan, 25)
-    yield Row(work, against, op, peer, 8)
+    yield Row(work, against, op, peer, 12)
 
     for label, classes, means, lengths, target in (
-        ("with a level for each state", np.arange(4), np.array([0, 1, 0.1, 0.9]), None, 8),
+        ("with a level for each state", np.arange(4), np.array([0, 1, 0.1, 0.9]), None, 12),
         ("in 200 sweeps", CLASSES, levels, [500] * 200, None),
     ):
         call = with_gradient(partial(ours, y, classes, lengths=lengths), point(means))
@@ -90,7 +94,39 @@ def gradient() -> Iterator[Row]:
         yield Row(f"The same, {label}", against, *best_seconds(call, other), target)
 
 
+def three_states(samples: int) -> Any:
+    scheme = hz.Scheme("C1 <-> C2 <-> O", open=["O"])
+    rates = dict(zip(scheme.parameters, [100, 400, 1500, 600], strict=True))
+    sweeps = scheme.simulate(rates, dt=DT, samples=samples, noise_sd=SD, random_seed=1)
+    return hz.ion_channel(sweeps, scheme, dt=DT)
+
+
+def sampling() -> Iterator[Row]:
+    model = three_states(10_000)
+    normals = np.array([list(e.prior.parameters.values()) for e in model.prior_table.values()])
+    with pm.Model() as peer:
+        rates = pm.LogNormal("rates", *normals[:4].T)
+        mean, sd = pm.Normal("levels", *normals[4:6].T), pm.LogNormal("sds", *normals[6:].T)
+        moves = pt.zeros((3, 3))[tuple(np.transpose(model.scheme.edges))].set(rates)
+        start = pt.cumprod(pt.stack([1.0, moves[0, 1] / moves[1, 0], moves[1, 2] / moves[2, 1]]))
+        # A series and squarings, since PyTensor's expm has no compiled gradient.
+        small = (moves - pt.diag(moves.sum(axis=1))) * DT / 16
+        transition = pt.eye(3) + small + small @ small / 2 + small @ small @ small / 6
+        for _ in range(4):
+            transition = transition @ transition
+        y, classes = model.structure.sweeps[0], model.scheme.class_of
+        pm.Potential("y", scan_forward(y, classes, start / start.sum(), transition, mean, sd))
+    yield Row(
+        "Smallest ESS a second, 3 states, 10,000 samples",
+        "PyMC model with a `scan`, nutpie",
+        *ess_rates(model, peer, draws=400),
+        20,
+        "ESS/s",
+    )
+
+
 def growth() -> Iterator[Row]:
+    yield from growth_rows("10,000 samples", lambda n: three_states(10_000 * n)) -> Iterator[Row]:
     y = trace(10_000_000)
     small, large = (
         with_gradient(partial(ours, part, CLASSES), point([0, 1])) for part in (y[:1_000_000], y)
@@ -102,4 +138,4 @@ def growth() -> Iterator[Row]:
     )
 
 
-BENCHMARKS = [gradient, growth]
+BENCHMARKS = [gradient, sampling, growth]

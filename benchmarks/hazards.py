@@ -71,8 +71,8 @@ class PoissonRows:
 def gradient() -> Iterator[Row]:
     data = flchain()
     for work, extra, target in (
-        ("Hazard gradient", "", 30),
-        ("The same, with a continuous `tv`", " + tv(log(kappa))", None),
+        ("Hazard gradient", "", 60),
+        ("The same, with a continuous `tv`", " + tv(log(kappa))", 4),
     ):
         model = build(data, FORMULA + extra)
         rows, parameters = PoissonRows(data, model), model.structure.predictor.parameters
@@ -118,8 +118,8 @@ def sampling() -> Iterator[Row]:
     yield Row(
         "Smallest ESS a second, flchain",
         "non-centred PyMC model, nutpie",
-        *ess_rates(model, peer, draws=500),
-        10,
+        *ess_rates(model, peer, draws=300),
+        20,
         "ESS/s",
     )
 
@@ -183,10 +183,11 @@ def empirical_bayes() -> Iterator[Row]:
         return hz.fit(build(data), method, random_seed=1, progressbar=False)
 
     np.testing.assert_allclose(fit("laplace").summary().loc["age", "mean"], age, atol=2e-4)
+    assert fit("nuts").diagnostics().ok
     laplace, nuts = best_seconds(partial(fit, "laplace"), partial(fit, "nuts"), rounds=3)
     against = "`mgcv::bam(discrete=TRUE)` on ready rows"
     yield Row("Building and Laplace fit, flchain", against, laplace, seconds, 5)
-    yield Row("Building and NUTS fit, flchain", against, nuts, seconds, None)
+    yield Row("Building and NUTS fit to ESS over 400, flchain", against, nuts, seconds, 1)
 
 
 def prediction() -> Iterator[Row]:

@@ -6,16 +6,17 @@ import tracemalloc
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import arviz as az
 import numpy as np
 import nutpie
 import pytensor
 import pytensor.tensor as pt
 
 import hazardzoo as hz
+from hazardzoo.inference.mixing import mixing
 from hazardzoo.inference.nuts import nuts
 
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
@@ -65,7 +66,7 @@ class Row:
             self.against,
             self._show(self.ours),
             self._show(self.theirs),
-            f"{ratio:,.{0 if ratio >= 100 else 1}f}",
+            f"{ratio:,.{0 if ratio >= 100 else 1 if ratio >= 2 else 2}f}",
             verdict,
         ]
         return f"| {' | '.join(cells)} |"
@@ -109,7 +110,29 @@ def likelihood_gradient(model: Any, point: Any) -> Callable[[], Any]:
 
 
 def _least_ess(draws: Any) -> float:
-    return min(float(values.min()) for values in az.ess(draws).values())
+    every = np.concatenate([v.to_numpy().reshape(*v.shape[:2], -1) for v in draws.values()], -1)
+    return float(np.nanmin(mixing(np.moveaxis(every, -1, 0))["ess_bulk"]))
+
+
+def growth_rows(what: str, build: Callable[[int], Any]) -> list[Row]:
+    """Compare building and fitting ``build(10)`` with ``build(1)``, in time and in memory."""
+
+    def fit(size: int) -> None:
+        # Set here, so that neither size is sampled for longer or a second time.
+        settings = {"draws": 300, "tune": 300, "chains": 2, "target_accept": 0.9}
+        with warnings.catch_warnings(action="ignore", category=hz.ConvergenceWarning):
+            hz.fit(build(size), random_seed=1, progressbar=False, **settings)
+
+    fit(1)
+    seconds = [timeit.timeit(partial(fit, size), number=1) for size in (10, 1)]
+    peaks = [peak_bytes(partial(fit, size)) for size in (10, 1)]
+    work = f"Ten times the {what}"
+    return [
+        Row(f"{work}: building and NUTS", "the original size", *seconds, None, ceiling=True),
+        Row(
+            f"{work}: peak memory of that", "the original size", *peaks, None, "bytes", ceiling=True
+        ),
+    ]
 
 
 def ess_rates(model: Any, peer: Any, draws: int = 1000, chains: int = 2) -> tuple[float, float]:
@@ -123,6 +146,7 @@ def ess_rates(model: Any, peer: Any, draws: int = 1000, chains: int = 2) -> tupl
         first = hz.fit(model, random_seed=0, progressbar=False, **settings | {"draws": 200})
     accept = first.info["target_accept"]
     compiled = nutpie.compile_pymc_model(peer)
+    model = type(model)(model.structure, model.prior_table)  # It has not yet found its mode.
     began = time.perf_counter()
     rng = np.random.default_rng(1)
     ours, _ = nuts(model.target(False), rng, False, target_accept=accept, **settings)

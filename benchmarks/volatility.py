@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import hazardzoo as hz
-from benchmarks.tools import Row, best_seconds, with_gradient
+from benchmarks.tools import Row, best_seconds, ess_rates, growth_rows, with_gradient
 
 DAYS = 5000
 # The mean, the noise variance, two rates and two variances, near those of the S&P 500.
@@ -92,4 +93,32 @@ def gradient() -> Iterator[Row]:
         yield Row(work, "a `scan` filter", ours, scan, 20)
 
 
-BENCHMARKS = [gradient]
+def sampling() -> Iterator[Row]:
+    days = hz.realised_measures(hz.datasets.usdchf(), "30min")["realised_variance"].dropna()
+    series = np.log(days.to_numpy())
+    with pm.Model() as peer:
+        # Our priors, on two AR(1) components.
+        slow, gap = pm.LogNormal("rate", np.log(0.02), 1.5), pm.LogNormal("gap", np.log(10), 1)
+        sds, noise = pm.Gamma("sds", 2, 4, shape=2), pm.Gamma("noise", 3, 10)
+        mean = pm.Normal("mean", series.mean(), 2)
+        point = pt.stack([mean, noise**2, slow, slow * (1 + gap), sds[0] ** 2, sds[1] ** 2])
+        pm.Potential("days", by_scan(series, 2 / 48, point))
+    yield Row(
+        "Smallest ESS a second, USD/CHF, J = 2",
+        "PyMC model with a `scan`, nutpie",
+        *ess_rates(hz.ou_volatility(days, returns_per_day=48), peer),
+        20,
+        "ESS/s",
+    )
+
+
+def growth() -> Iterator[Row]:
+    series = np.exp(
+        Peer(np.zeros(10 * DAYS), 0.0).simulate(POINT, 10 * DAYS, rng=np.random.default_rng(0))
+    )
+    yield from growth_rows(
+        "5,000 days", lambda n: hz.ou_volatility(series[: n * DAYS], returns_per_day=78)
+    )
+
+
+BENCHMARKS = [gradient, sampling, growth]
