@@ -126,7 +126,7 @@ def sampling() -> Iterator[Row]:
 
 
 def growth() -> Iterator[Row]:
-    yield from growth_rows("10,000 samples", lambda n: three_states(10_000 * n)) -> Iterator[Row]:
+    yield from growth_rows("10,000 samples", lambda n: three_states(10_000 * n))
     y = trace(10_000_000)
     small, large = (
         with_gradient(partial(ours, part, CLASSES), point([0, 1])) for part in (y[:1_000_000], y)
