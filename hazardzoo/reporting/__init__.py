@@ -1,0 +1,1 @@
+"""What leaves the program: the HTML report, and tables for spreadsheets."""

@@ -1,0 +1,165 @@
+"""`hz.report`: a fit as one HTML page."""
+
+from collections.abc import Iterator, Mapping
+from importlib.metadata import version
+from importlib.resources import files
+from os import PathLike
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from hazardzoo.errors import HazardzooError
+from hazardzoo.inference.result import Fit
+from hazardzoo.progress import progress
+from hazardzoo.reporting.contents import CONTENTS
+from hazardzoo.reporting.output import destination, write_file
+from hazardzoo.reporting.parts import Plot, Table, cell
+
+_MOST_LEVELS = 6
+_METHODS = {
+    "nuts": "NUTS, which samples the posterior itself",
+    "laplace": "Laplace's method, a Gaussian approximation around the mode",
+    "advi": "mean-field ADVI, an approximation to the posterior",
+    "fullrank_advi": "full-rank ADVI, an approximation to the posterior",
+    "prior": "no method: these are draws from the prior",
+}
+
+
+def report(
+    fit: Fit,
+    path: str | PathLike[str],
+    *,
+    title: str | None = None,
+    prob: float = 0.95,
+    progressbar: bool = True,
+) -> None:
+    """Write one self-contained HTML page: verdict, data, model, priors, estimates and plots.
+
+    The page has no scripts and loads nothing. It holds summaries of the columns, and the labels
+    of groups and regions. A failed write leaves an earlier file whole.
+
+    Parameters
+    ----------
+    fit : Fit
+    path : str or path
+    title : str, optional
+        By default, the kind of model.
+    prob : float
+        The probability within each interval and band.
+    progressbar : bool
+
+    Examples
+    --------
+    >>> import hazardzoo as hz
+    >>> model = hz.survival(hz.datasets.melanoma(), "ulcer", time="time", event="died")
+    >>> hz.report(hz.fit(model, "laplace"), "melanoma.html")  # doctest: +SKIP
+    """
+    if not isinstance(fit, Fit):
+        raise HazardzooError(
+            f"hz.report takes the result of hz.fit or hz.load, not a {type(fit).__name__}."
+        )
+    destination(path)
+    specification, estimates = fit.model.specification, _estimates(fit, prob)
+    contents = CONTENTS[specification.factory](fit, prob)
+    arguments = pd.Series(dict(_flattened(specification.arguments)), name="value")
+    sections = {
+        "Estimates": [estimates, *contents.estimates],
+        "Checks": contents.checks,
+        "Data and model": [
+            Table(f"hz.{specification.factory}", arguments.rename_axis("argument").to_frame()),
+            Table("Columns used", _columns(specification.data)),
+            *contents.model,
+        ],
+        "Priors": _priors(fit),
+    }
+    plots = [part for parts in sections.values() for part in parts if isinstance(part, Plot)]
+    pictures = {}
+    with progress("Report", len(plots), show=progressbar) as bar:
+        for plot in plots:
+            pictures[plot] = plot.picture()
+            bar.update()
+    template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    page = environment.from_string(template).render(
+        title=title or contents.title,
+        facts=_facts(fit, contents.data, prob),
+        diagnostics=fit.diagnostics(),
+        sections=sections,
+        pictures=pictures,
+        version=version("hazardzoo"),
+    )
+    write_file(path, page.encode(errors="replace"))
+
+
+def _facts(fit: Fit, data: str, prob: float) -> dict[str, str]:
+    sizes, source = fit.idata["posterior"].sizes, fit.info.get("data_file")
+    draws = f"{sizes['chain'] * sizes['draw']:,} draws"
+    draws += f" in {sizes['chain']} chains" * (sizes["chain"] > 1)
+    arguments = fit.model.specification.arguments
+    facts = {"Data": f"{source}: {data}" if source else data}
+    if formula := arguments.get("formula") or arguments.get("scheme", {}).get("transitions"):
+        terms = formula if isinstance(formula, str) else map(": ".join, formula.items())
+        facts["Model"] = terms if isinstance(terms, str) else "\n".join(terms)
+    facts["Method"] = f"{_METHODS.get(fit.method, 'A sampler outside hazardzoo')}; {draws}."
+    facts["Method"] = facts["Method"][0].upper() + facts["Method"][1:]
+    if smoothing := fit.info.get("smoothing"):
+        rules = (str(rule) if term == "*" else f"{term} at {rule} df" for term, rule in smoothing.items())
+        facts["Smoothing"] = ", ".join(rules)
+    if fit.info.get("use_priors") is False:
+        facts["Priors"] = "Not used: this is the maximum likelihood fit."
+    if fit.info.get("bands") == "sandwich":
+        facts["Covariance"] = "The sandwich, which leaves out smoothing bias."
+    if fit.model.is_extended:
+        facts["Extended"] = "The fit includes additions to the model that are not described here."
+    facts["Intervals"] = f"{100 * prob:g}%, with equal tails; bands are pointwise."
+    if "sandwich" in fit.idata:
+        facts["Intervals"] += " Dashed bands are from the sandwich covariance."
+    return facts
+
+
+def _estimates(fit: Fit, prob: float) -> Table:
+    caption = "Posterior means, standard deviations and intervals."
+    if "formula" in fit.model.specification.arguments:
+        caption += " Effects add on the link's scale; an .sd is the typical size of its term."
+    if fit.method == "nuts":
+        caption += " r_hat should be below 1.01, and ess_bulk, the effective draws, above 400."
+    return Table("Parameters", fit.summary(prob).rename_axis("parameter"), caption, "summary.csv")
+
+
+def _priors(fit: Any) -> list[Table | Plot]:
+    parts: list[Table | Plot] = [Table("Each prior", fit.model.priors.rename_axis("parameter"))]
+    if hasattr(fit, "plot_priors"):
+        caption = "A posterior that looks like its prior has learnt little from the data."
+        parts.append(Plot("Priors and posteriors", caption, fit.plot_priors))
+    return parts
+
+
+def _flattened(arguments: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for name, value in arguments.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{name}: ")
+        elif value is not None and value not in ("", []):
+            values = value if isinstance(value, list) else [value]
+            yield prefix + name, ", ".join(map(str, values))
+
+
+def _columns(data: pd.DataFrame) -> pd.DataFrame:
+    rows = {
+        name: (int(column.count()), int(column.isna().sum()), _described(column.dropna()))
+        for name, column in data.items()
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["given", "missing", "values"])
+    return table.rename_axis("column")
+
+
+def _described(column: pd.Series) -> str:
+    if (distinct := column.nunique()) <= _MOST_LEVELS:
+        counts = column.astype(object).value_counts(sort=False)
+        return "; ".join(f"{level} ({count:,})" for level, count in counts.items())
+    if column.dtype.kind in "iuf":
+        low, middle, high = column.min(), column.quantile(0.5, interpolation="lower"), column.max()
+        return f"{cell(low)} to {cell(high)}, median {cell(middle)}"
+    if column.dtype.kind == "M":
+        return f"{column.min():%Y-%m-%d} to {column.max():%Y-%m-%d}"
+    return f"{distinct:,} distinct"
