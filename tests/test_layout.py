@@ -19,7 +19,13 @@ MAY_IMPORT = {
     "inference": {"data", "ops", "priors", "terms"},
     "families": {"data", "ops", "priors", "terms", "inference"},
 }
-HELPERS = {"arrays", "errors", "progress", "plotting", "maps"}
+_LOWER = {*MAY_IMPORT, "loading"}
+MAY_IMPORT |= {
+    "workflow": _LOWER,
+    "reporting": {*_LOWER, "workflow"},
+    "cli": {*_LOWER, "workflow", "reporting", "__version__"},
+}
+HELPERS = {"arrays", "errors", "extras", "limits", "progress", "plotting", "maps"}
 
 
 def imports(path):
@@ -30,12 +36,13 @@ def imports(path):
 
 @pytest.mark.parametrize("part", MAY_IMPORT)
 def test_imports_run_one_way(part):
+    allowed = {part, *MAY_IMPORT[part], *HELPERS}
+    if "loading" in allowed:
+        allowed |= set(hz.__all__)
     for path in (PACKAGE / part).rglob("*.py"):
         for imported in imports(path):
-            assert imported[0] in {part, *MAY_IMPORT[part], *HELPERS}, (
-                f"{path.name} imports {imported}"
-            )
-            if imported[0] == "families":
+            assert imported[0] in allowed, f"{path.name} imports {imported}"
+            if imported[0] == part == "families":
                 assert imported[1] == path.relative_to(PACKAGE).parts[1], (
                     f"{path.name} imports {imported}"
                 )

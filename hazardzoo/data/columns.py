@@ -1,5 +1,6 @@
 """Checks on a table's columns. Every error names the column, the rows and the remedy."""
 
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -36,6 +37,32 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     if len(data) == 0:
         raise DataError(f"`{argument}` has no rows.")
     return data
+
+
+def folded(name: Any) -> str:
+    """Spell a heading without regard to letter case, spacing or how its accents are encoded."""
+    return " ".join(
+        unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").split()
+    ).casefold()
+
+
+def matches(names: Iterable[Any], name: Any) -> list[Any]:
+    """List the headings that are `name` exactly or, failing that, but for case and spaces."""
+    known = list(names)
+    return [n for n in known if n == name] or [n for n in known if folded(n) == folded(name)]
+
+
+def find(names: Iterable[Any], name: Any) -> Any:
+    """Return the one heading that `name` means."""
+    known = list(names)
+    found = matches(known, name)
+    if not found:
+        raise DataError(f"There is no column {name!r}. {suggestion(name, known)}")
+    if len(set(found)) > 1:
+        raise DataError(f"{name!r} could be the column {listing(found)}. Spell it as one of them.")
+    if len(found) > 1:
+        raise DataError(f"{len(found)} columns are named {name!r}. Rename all but one.")
+    return found[0]
 
 
 def select(frame: pd.DataFrame, names: Iterable[str | None], *, copy: bool = True) -> pd.DataFrame:

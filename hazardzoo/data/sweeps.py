@@ -18,6 +18,7 @@ import pandas as pd
 
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import DataError, DataWarning, listing, warn
+from hazardzoo.extras import require
 
 _TIME = re.compile(r"\W*(?:t|times?)(?:[\W_]+(\w*)\W*)?", re.IGNORECASE)
 _SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6}
@@ -212,10 +213,7 @@ def require_signal(sweeps: Sweeps) -> None:
 
 
 def _read_abf(path: Path, dt: Any, channel: int) -> Sweeps:
-    try:
-        import pyabf
-    except ImportError:
-        raise ImportError("Reading ABF needs pyabf: pip install 'hazardzoo[abf]'.") from None
+    pyabf = require("pyabf", "abf")
     try:
         file = pyabf.ABF(str(path))
     except Exception as error:

@@ -1,0 +1,121 @@
+"""Dates as people spell them."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from datetime import datetime, timedelta
+from typing import Any
+
+import pandas as pd
+
+from hazardzoo.errors import DataError, DataWarning, warn
+
+_MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october", "november", "december"]
+_MONTH = {name[:n]: i + 1 for i, name in enumerate(_MONTHS) for n in (3, 4, len(name))}
+_NAME = f"(?P<name>{'|'.join(_MONTH)})"
+_YEAR = r"(?P<year>\d{4}|\d\d)"
+_CLOCK = (
+    r"(?:(?:T|,? +|:)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r"\s*(?P<half>[ap]m)? ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?"
+)
+_FORMS = [
+    re.compile(form + _CLOCK, re.IGNORECASE)
+    for form in (
+        r"(?P<year>\d{4})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
+        # 1.2.10 is more likely a code than a date.
+        rf"(?!\d\.\d+\.\d\d$|\d+\.\d\.\d\d$)(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?{_YEAR}",
+        rf"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?[-/ ]?{_NAME}\.?,?[-/ ]?{_YEAR}",
+        rf"{_NAME}\.?[-/ ](?P<day>\d\d?)(?:st|nd|rd|th)?,?[-/ ]{_YEAR}",
+        rf"(?P<year>\d{{4}})[-/ ]{_NAME}[-/ ](?P<day>\d\d?)",
+    )
+]
+
+
+def _parts(text: str) -> dict[str, Any]:
+    for form in _FORMS:
+        if found := form.fullmatch(text):
+            return found.groupdict()
+    return {}
+
+
+def is_date(text: str) -> bool:
+    """Say whether text has the shape of a date, with or without a time of day."""
+    return any(form.fullmatch(text) for form in _FORMS)
+
+
+def orders_shown(texts: Iterable[str]) -> set[bool]:
+    """Return True if some date must have its day first, and False if some must have its month."""
+    shown = set()
+    for parts in map(_parts, texts):
+        if "a" in parts and (int(parts["a"]) > 12) != (int(parts["b"]) > 12):
+            shown.add(int(parts["a"]) > 12)
+    return shown
+
+
+def parse(values: Sequence[Any], dayfirst: bool | None, where: Callable[[Any], str]) -> pd.Series:
+    """Read dates, given as text, as date objects or as None. `where` places a value in a message."""
+    texts = [value for value in values if isinstance(value, str)]
+    if dayfirst is None:
+        shown = orders_shown(texts)
+        if len(shown) == 2:
+            day, month = (next(t for t in texts if orders_shown([t]) == {o}) for o in (True, False))
+            raise DataError(
+                f"{where(day)} has its day first, but {month!r} has its month first. Spell all "
+                "dates one way, best as 2024-12-31."
+            )
+        dayfirst = shown.pop() if shown else None
+    read, zoned, short = list(values), [], None
+    for i, value in enumerate(values):
+        if isinstance(value, str):
+            parts = _parts(value)
+            read[i] = _moment(parts, dayfirst, lambda value=value: where(value))  # type: ignore[misc]
+            zoned += [value] if parts["zone"] else []
+            short = i if len(parts["year"]) == 2 and short is None else short
+    if 0 < len(zoned) < sum(value is not None for value in values):
+        raise DataError(
+            f"{where(zoned[0])} has a time zone, and other times have none. Add theirs."
+        )
+    result = pd.Series(pd.array(read, dtype="datetime64[us]"))
+    if short is not None:
+        warn(
+            f"{where(values[short])} has a year of two digits. The column is read as running from "
+            f"{result.min():%Y-%m-%d} to {result.max():%Y-%m-%d}; if that is wrong, write the "
+            "years "
+            "in full.",
+            DataWarning,
+        )
+    return result.dt.tz_localize("UTC") if zoned else result
+
+
+def _moment(parts: dict[str, Any], dayfirst: bool | None, where: Callable[[], str]) -> datetime:
+    if "a" in parts:
+        a, b = int(parts["a"]), int(parts["b"])
+        # No country writes month.day.year.
+        if dayfirst is None and a != b and parts["mark"] != "." and max(a, b) <= 12:
+            raise DataError(
+                f"{where()} could have its day or its month first, and no date in the file shows "
+                "which. Pass dayfirst=True or dayfirst=False."
+            )
+        day, month = (b, a) if dayfirst is False else (a, b)
+    else:
+        day = int(parts["day"])
+        month = _MONTH[parts["name"].lower()] if "name" in parts else int(parts["month"])
+    year, hour = int(parts["year"]), int(parts["hour"] or 0)
+    if len(parts["year"]) == 2:
+        year += 2000 if 2000 + year <= datetime.now().year + 1 else 1900
+    if parts["half"]:
+        hour = hour % 12 + 12 * (parts["half"].lower() == "pm")
+    zone = (parts["zone"] or "").replace(":", "")
+    ahead = 0
+    if zone.startswith(("+", "-")):
+        ahead = int(zone[0] + "1") * (60 * int(zone[1:3]) + int(zone[3:] or 0))
+    seconds = float((parts["second"] or "0").replace(",", "."))
+    try:
+        minute = datetime(year, month, day, hour, int(parts["minute"] or 0))
+        return minute + timedelta(seconds=seconds, minutes=-ahead)
+    except (ValueError, OverflowError):
+        order = f" with dayfirst={dayfirst}" if "a" in parts and dayfirst is not None else ""
+        raise DataError(
+            f"{where()} is not a date that exists{order}. Correct it, or list it in `na_values`, "
+            "or "
+            "the column in `text`."
+        ) from None

@@ -1,0 +1,178 @@
+"""Finding the table among a sheet's rows: its headings, and what is above and below it."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hazardzoo.data.cells import is_blank, is_value, tidy
+from hazardzoo.data.delimited import Rows
+from hazardzoo.errors import DataError, DataWarning, listing, warn
+
+_SAMPLE = 200
+_TOTAL = re.compile(r"(grand )?totals?:?|sum:?|summe|gesamt|mean|average", re.IGNORECASE)
+
+
+def table_of(rows: Rows, header: int | None, skip: Sequence[int]) -> pd.DataFrame:
+    """Return the cells under their headings, indexed by line."""
+    skipped = set(skip)
+    lines = [n for n, row in rows.items() if n not in skipped and not all(map(is_blank, row))]
+    if not lines:
+        raise DataError("It is empty.")
+    if header is not None and header not in lines:
+        raise DataError(f"header={header!r} is not a line with headings. The first line is 1.")
+    top = _heading_line(rows, lines) if header is None else header
+    names = [heading(cell) for cell in rows[top]]
+    body = _body(rows, lines[lines.index(top) + 1 :], rows[top])
+    if not body:
+        raise DataError(f"It has headings, on line {top}, but no rows of data.")
+    if header is None:
+        _reject_second_heading(rows, top, body)
+    width = len(names)
+    if long := [n for n in body if len(rows[n]) > width and _filled(rows[n][width:])]:
+        if not _has_row_names(rows, body, width):
+            raise DataError(
+                f"Line(s) {listing(long)} have more cells than the {width} headings on line {top}. "
+                "Put quotes around values that hold the separator, or pass `separator` or `header`."
+            )
+        names, width = ["", *names], width + 1
+    named = max(_filled(names)) + 1
+    if short := [n for n in body if len(rows[n]) < named]:
+        warn(
+            f"Line(s) {listing(short)} have fewer cells than the {named} headings, so their last "
+            "columns are read as missing. Check that the file is whole.",
+            DataWarning,
+        )
+    cells = np.empty((len(body), width), dtype=object)
+    cells[:] = [
+        row if len(row := rows[n]) == width else (row + [None] * width)[:width] for n in body
+    ]
+    kept = [j for j, name in enumerate(names) if name or not all(map(is_blank, cells[:, j]))]
+    columns = distinct([names[j] or f"column_{j + 1}" for j in kept])
+    return pd.DataFrame(cells[:, kept], index=body, columns=columns, dtype=object)
+
+
+def heading(cell: Any) -> str:
+    """Spell a heading on one line, with single spaces."""
+    return "" if cell is None else " ".join(tidy(str(cell)).split())
+
+
+def distinct(names: list[str]) -> list[str]:
+    """Refuse repeated headings."""
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise DataError(f"Several columns are headed {listing(repeated)}. Rename all but one.")
+    return names
+
+
+def _filled(row: list[Any]) -> list[int]:
+    return [j for j, cell in enumerate(row) if not is_blank(cell)]
+
+
+def _is_comment(row: list[Any]) -> bool:
+    return isinstance(row[0], str) and re.match(r"#(\s|#|$)", row[0]) is not None
+
+
+def _heading_line(rows: Rows, lines: list[int]) -> int:
+    """Take the line that names most columns, of those above the first numbers or dates."""
+    sample = lines[:_SAMPLE]
+    widths = {n: len(_filled(rows[n])) for n in sample}
+    usual = float(np.median([w for w in widths.values() if w > 1] or [1]))
+    if sum(w > 1 for w in widths.values()) < len(sample) / 4:
+        usual = 1
+    above: list[int] = []
+    for n in sample:
+        values = sum(map(is_value, rows[n]))
+        wide = widths[n] >= usual or widths[n] > max(usual / 2, 2)
+        if wide and values and not _is_comment(rows[n]):
+            # Headings may be years, as long as none above them is as wide.
+            if values < widths[n] and not any(widths[m] > usual / 2 for m in above):
+                if not _is_like_next(rows, sample, n):
+                    above.append(n)
+            elif not above:
+                break
+            if any(widths[m] > usual / 2 for m in above):
+                break
+            raise _no_headings(n)
+        above.append(n)
+        if widths[n] >= usual and not _is_comment(rows[n]):
+            break
+    if not above:
+        raise _no_headings(sample[0])
+    top = max(above, key=lambda n: (widths[n], not _is_comment(rows[n])))
+    if doubtful := [n for n in above if n < top and widths[n] > 2 and not _is_comment(rows[n])]:
+        warn(
+            f"The headings are taken from line {top}, and line(s) {listing(doubtful)} are left "
+            "out as titles. Pass `header` to choose.",
+            DataWarning,
+        )
+    return top
+
+
+def _no_headings(line: int) -> DataError:
+    return DataError(
+        f"Line {line} holds data, and no line above it names the columns. Add a line of headings, "
+        f"or pass header={line} if these are the headings."
+    )
+
+
+def _is_like_next(rows: Rows, lines: list[int], line: int) -> bool:
+    after = next((n for n in lines if n > line), line)
+    pairs = zip(rows[line], rows[after], strict=False)
+    return all(is_value(a) or not is_value(b) or is_blank(a) for a, b in pairs)
+
+
+def _reject_second_heading(rows: Rows, top: int, body: list[int]) -> None:
+    first, rest = rows[body[0]], [rows[n] for n in islice(body, 1, _SAMPLE)]
+    if len(rest) < 2 or any(map(is_value, first)):
+        return
+    for j in _filled(first):
+        below = [row[j] for row in rest if j < len(row) and not is_blank(row[j], spelt=True)]
+        if below and all(map(is_value, below)) and not is_blank(first[j], spelt=True):
+            raise DataError(
+                f"Lines {top} and {body[0]} both look like headings. Pass header={body[0]} if the "
+                f"second names the columns, skip=[{body[0]}] if it holds units or notes, or "
+                f"header={top} if it is data."
+            )
+
+
+def _body(rows: Rows, lines: list[int], headings: list[Any]) -> list[int]:
+    """Leave out repeated headings, comments, and the notes and totals under the table."""
+    width = len(_filled(headings))
+
+    def is_note(n: int) -> bool:
+        filled = _filled(rows[n])
+        first = rows[n][filled[0]]
+        if not isinstance(first, str) or is_value(first) or width == 1:
+            return False
+        if _TOTAL.fullmatch(first.strip()):
+            return sum(first in rows[m] for m in lines) == 1
+        return len(filled) == 1 and (" " in first.strip() or n - 1 not in present)
+
+    present, end = set(lines), len(lines)
+    while end > 1 and is_note(lines[end - 1]):
+        end -= 1
+    aside = [
+        n
+        for n in lines[:end]
+        if rows[n] == headings or (len(rows[n]) < width and _is_comment(rows[n]))
+    ] + lines[end:]
+    if aside:
+        shown = listing(heading(rows[n][_filled(rows[n])[0]])[:40] for n in aside)
+        warn(
+            f"Line(s) {listing(aside)} are left out as notes, totals or repeated headings: they "
+            f"start with {shown}.",
+            DataWarning,
+        )
+    return sorted(present - set(aside))
+
+
+def _has_row_names(rows: Rows, body: list[int], width: int) -> bool:
+    """Recognise R's write.table, which gives the row numbers no heading."""
+    first = [str(rows[n][0]) for n in body]
+    return all(len(rows[n]) == width + 1 for n in body) and first == [
+        str(i + 1) for i in range(len(body))
+    ]

@@ -1,0 +1,202 @@
+"""Reading a table from the file that a user has."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from hazardzoo.data import cells, delimited, headings, typed_files, workbooks
+from hazardzoo.data.columns import find, label
+from hazardzoo.errors import DataError, HazardzooError, require_choice
+
+FORMATS = ["csv", "excel", *typed_files.FORMATS]
+_ENDINGS = {"pq": "parquet", "arrow": "feather", "zsav": "sav", "xport": "xpt", "rda": "rdata"}
+_SIGNATURES = {
+    b"PK\x03\x04": "excel",
+    b"\xd0\xcf\x11\xe0": "excel",
+    b"PAR1\x15": "parquet",
+    b"ARROW1": "feather",
+    b"<stata_dta>": "dta",
+    b"$FL2": "sav",
+    b"$FL3": "sav",
+}
+
+
+def read_table(
+    path: str | PathLike[str],
+    *,
+    format: str | None = None,
+    sheet: str | int | None = None,
+    name: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    header: int | None = None,
+    skip: int | Sequence[int] = (),
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    text: str | Sequence[str] = (),
+    na_values: Any = (),
+    labels: bool = True,
+) -> pd.DataFrame:
+    """Read a table from a text, Excel, Parquet, Stata, SPSS, SAS or R file.
+
+    What the file shows is detected. Where it is ambiguous, an error names the line, the value and
+    the option that settles it. Formats other than text need ``pip install 'hazardzoo[files]'``.
+
+    Parameters
+    ----------
+    path : str or path
+        It may be compressed, as ``.gz``, ``.bz2`` or ``.xz``.
+    format : str, optional
+        "csv" (any delimited text), "excel", "parquet", "feather", "dta", "sav", "por", "sas7bdat",
+        "xpt", "rds" or "rdata". By default, what the file's first bytes or its ending show.
+    sheet : str or int, optional
+        A workbook's sheet, by name or counted from 1. Needed if several have cells.
+    name : str, optional
+        The data frame in an R file that holds several.
+    encoding : str, optional
+        Such as "cp1252". Needed only if the text is not Unicode.
+    separator : str, optional
+        The character between cells; " " is any run of blanks.
+    header : int, optional
+        The line of the headings, counted from 1 as an editor or a spreadsheet does.
+    skip : int or list of int
+        The numbers of lines to leave out, such as a line of units.
+    decimal : {".", ","}, optional
+        Needed only if no number shows it: 1,234 could be either.
+    dayfirst : bool, optional
+        Needed only if no date shows it: 01/02/2024 could be either.
+    text : str or list of str
+        Columns to keep as they are spelt. Identifiers with leading zeros are kept without this.
+    na_values : value or list
+        Further spellings of a missing value, such as -99 or "unknown".
+    labels : bool
+        Whether the labelled codes of Stata and SPSS become categories. Codes 0/1 stay numbers.
+
+    Returns
+    -------
+    DataFrame
+        With rows numbered from 0, and columns of numbers, dates, booleans, categories or text.
+
+    Examples
+    --------
+    >>> import hazardzoo as hz, pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "trial.csv")
+    ...     _ = path.write_text("Trial\\n\\nid;dose;seen\\n007;2,5;31.01.2024\\n012;n/a;01.02.2024\\n")
+    ...     hz.read_table(path)
+        id  dose       seen
+    0  007   2.5 2024-01-31
+    1  012   NaN 2024-02-01
+    """
+    require_choice("decimal", decimal, [None, ".", ","], DataError)
+    require_choice("dayfirst", dayfirst, [None, True, False], DataError)
+    require_choice("labels", labels, [True, False], DataError)
+    file = delimited.existing(path)
+    try:
+        content = delimited.content_of(file)
+        format = _format(file, content, format)
+        if sheet is not None and format != "excel":
+            raise DataError("`sheet` is for Excel workbooks, and this is none.")
+        if name is not None and format not in ("rds", "rdata"):
+            raise DataError("`name` is for R files, and this is none.")
+        if format in typed_files.FORMATS:
+            if separator is not None or header is not None or _listed(skip):
+                raise DataError("`separator`, `header` and `skip` are for text and Excel files.")
+            frame = _guarded(
+                typed_files.read_typed, format, content, format, name, encoding, labels
+            )
+            return _tidied(frame, _listed(text), _listed(na_values), dayfirst)
+        if format == "excel":
+            rows = _guarded(workbooks.sheet_rows, format, content, sheet)
+        else:
+            rows, separator = _text_rows(file, content, encoding, separator)
+        table = headings.table_of(rows, header, _listed(skip))
+        return cells.typed(
+            table,
+            text=[find(table.columns, column) for column in _listed(text)],
+            na_values=_listed(na_values),
+            decimal=decimal,
+            dayfirst=dayfirst,
+            separator=separator,
+        )
+    except DataError as error:
+        raise DataError(f"{file}: {error}") from error.__cause__
+
+
+def _listed(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return [value] if isinstance(value, str | int | float) else list(value)
+
+
+def _ending(file: Path) -> str:
+    inner = file.with_suffix("") if file.suffix.lower() in delimited.COMPRESSED else file
+    return inner.suffix.lower().lstrip(".")
+
+
+def _format(file: Path, content: bytes, given: str | None) -> str:
+    if not content:
+        raise DataError("It is empty.")
+    if given is not None:
+        given = {"tsv": "csv", "xlsx": "excel", "xls": "excel", **_ENDINGS}.get(given, given)
+        require_choice("format", given, FORMATS, DataError)
+        return given
+    ending = _ending(file)
+    if ending in ("ods", "xlsb", "numbers", "zip", "json", "pdf", "docx"):
+        remedy = "Unpack it first." if ending == "zip" else "Save the table as .xlsx or CSV."
+        raise DataError(f"Files ending in .{ending} are not read. {remedy}")
+    # Exports named .xls are often text, and workbooks get renamed to .csv.
+    signed = next((kind for mark, kind in _SIGNATURES.items() if content.startswith(mark)), None)
+    named = _ENDINGS.get(ending, ending)
+    return signed or (named if named in typed_files.FORMATS else "csv")
+
+
+def _guarded(reader: Any, format: str, *arguments: Any) -> Any:
+    """Run another library's reader, whose errors for a damaged file are of every kind."""
+    try:
+        return reader(*arguments)
+    except (HazardzooError, MemoryError):
+        raise
+    except Exception as error:
+        raise DataError(
+            f"It cannot be read as {format!r} ({error or type(error).__name__}). It may be "
+            "damaged, "
+            "cut short, protected by a password, of another `format`, or in another `encoding`."
+        ) from error
+
+
+def _text_rows(
+    file: Path, content: bytes, encoding: str | None, separator: str | None
+) -> tuple[delimited.Rows, str]:
+    text = delimited.decode(content, encoding)
+    if text[:200].lstrip().lower().startswith(("<html", "<!doctype", "<?xml", "<table")):
+        raise DataError("It is a web page or XML. Open it in a spreadsheet, and save it as CSV.")
+    rows, found = delimited.split(text, separator, spaces=_ending(file) not in ("csv", "tsv"))
+    first, *rest = [row for row in rows.values() if row][:200] or [[]]
+    if separator is None and found == "," and len(first) == 1 and rest:
+        # One column of numbers with decimal commas.
+        if all(len(row) <= 2 and cells.is_value(",".join(row)) for row in rest):
+            return delimited.split(text, ";", spaces=False)
+    return rows, found
+
+
+def _tidied(
+    frame: pd.DataFrame, text: list[str], na_values: list[Any], dayfirst: bool | None
+) -> pd.DataFrame:
+    """Give a typed file's columns the types that the same table has when read from text."""
+    if frame.empty:
+        raise DataError("It has no rows of data.")
+    frame.columns = headings.distinct([headings.heading(name) for name in frame.columns])
+    text = [find(frame.columns, name) for name in text]
+    absent = {label(value) for value in na_values} | {""}
+    for name in frame:
+        column = frame[name]
+        if isinstance(column.dtype, pd.CategoricalDtype) and name not in text:
+            levels = column.cat.categories
+            frame[name] = column.cat.remove_categories([c for c in levels if label(c) in absent])
+        else:
+            frame[name] = cells.plain(name, column, absent, name in text, dayfirst)
+    return frame

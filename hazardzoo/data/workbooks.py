@@ -1,0 +1,81 @@
+"""The rows of an Excel sheet."""
+
+import io
+import re
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from hazardzoo.data.cells import is_blank
+from hazardzoo.data.delimited import Rows
+from hazardzoo.errors import DataError, listing, suggestion
+from hazardzoo.extras import require
+
+
+def sheet_rows(content: bytes, sheet: str | int | None) -> Rows:
+    """Read one sheet of an .xlsx or .xls file, which need not be named if no other has cells."""
+    with warnings.catch_warnings():
+        # openpyxl warns of the styles and extensions that it would lose in writing.
+        warnings.filterwarnings("ignore", module="openpyxl")
+        sheets, hidden = (_xlsx if content.startswith(b"PK") else _xls)(content)
+        names = list(sheets)
+        if sheet is None:
+            found = {name: sheets[name]() for name in names if name not in hidden}
+            found = {name: rows for name, rows in found.items() if rows}
+            if len(found) > 1:
+                raise DataError(f"It has the sheets {listing(found, 20)}. Choose with `sheet`.")
+            rows = next(iter(found.values()), {})
+        elif match := [n for n in names if n.strip().casefold() == str(sheet).strip().casefold()]:
+            rows = sheets[match[0]]()
+        elif isinstance(sheet, int) and 1 <= sheet <= len(names):
+            rows = sheets[names[sheet - 1]]()
+        else:
+            raise DataError(f"It has no sheet {sheet!r}. {suggestion(sheet, names)}")
+    width = max(map(len, rows.values()), default=0)
+    return {line: row + [None] * (width - len(row)) for line, row in rows.items()}
+
+
+def _numbered(rows: Any) -> Rows:
+    return {n: row for n, row in enumerate(rows, 1) if not all(map(is_blank, row))}
+
+
+def _shown(value: Any, number_format: str | None) -> Any:
+    """Keep the zeros of an identifier that is stored as 7 and formatted as 007."""
+    if type(value) in (int, float) and value % 1 == 0 and re.fullmatch("00+", number_format or ""):
+        return str(int(value)).zfill(len(number_format or ""))
+    return value
+
+
+def _xlsx(content: bytes) -> tuple[dict[str, Callable[[], Rows]], set[str]]:
+    openpyxl = require("openpyxl", "files")
+    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+
+    def reader(sheet: Any) -> Callable[[], Rows]:
+        # Many programs write a wrong size for the sheet.
+        sheet.reset_dimensions()
+        return lambda: _numbered([_shown(c.value, c.number_format) for c in r] for r in sheet.rows)
+
+    hidden = {sheet.title for sheet in book.worksheets if sheet.sheet_state != "visible"}
+    return {sheet.title: reader(sheet) for sheet in book.worksheets}, hidden
+
+
+def _xls(content: bytes) -> tuple[dict[str, Callable[[], Rows]], set[str]]:
+    xlrd = require("xlrd", "files")
+    book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return moment.time() if cell.value < 1 else moment
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return bool(cell.value)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        style = book.format_map.get(book.xf_list[cell.xf_index].format_key)
+        return _shown(cell.value, style and style.format_str)
+
+    def reader(sheet: Any) -> Callable[[], Rows]:
+        return lambda: _numbered(list(map(value, row)) for row in sheet.get_rows())
+
+    hidden = {sheet.name for sheet in book.sheets() if sheet.visibility}
+    return {sheet.name: reader(sheet) for sheet in book.sheets()}, hidden
