@@ -104,7 +104,9 @@ def _facts(fit: Fit, data: str, prob: float) -> dict[str, str]:
     facts["Method"] = f"{_METHODS.get(fit.method, 'A sampler outside hazardzoo')}; {draws}."
     facts["Method"] = facts["Method"][0].upper() + facts["Method"][1:]
     if smoothing := fit.info.get("smoothing"):
-        rules = (str(rule) if term == "*" else f"{term} at {rule} df" for term, rule in smoothing.items())
+        rules = (
+            str(rule) if term == "*" else f"{term} at {rule} df" for term, rule in smoothing.items()
+        )
         facts["Smoothing"] = ", ".join(rules)
     if fit.info.get("use_priors") is False:
         facts["Priors"] = "Not used: this is the maximum likelihood fit."

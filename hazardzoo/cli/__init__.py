@@ -1,0 +1,1 @@
+"""The command line. Only `main` is imported before the arguments are read."""

@@ -1,0 +1,158 @@
+"""What each command does. Results go to standard output, and all else to standard error."""
+
+import io
+import shlex
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import hazardzoo as hz
+from hazardzoo.cli import building, predictions
+from hazardzoo.cli.parser import OK, UNTRUSTED
+from hazardzoo.cli.samples import sample_files
+from hazardzoo.cli.spec import fit_table, is_saved_fit, read_spec, spec_text
+from hazardzoo.errors import HazardzooError, require_choice
+from hazardzoo.inference import storage
+from hazardzoo.reporting.output import csv_bytes, csv_text, destination, write_file
+from hazardzoo.reporting.parts import Table
+
+
+def _tell(given: Namespace, message: str) -> None:
+    if not given.quiet:
+        print(message, file=sys.stderr)
+
+
+def _check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:
+    """Refuse, before any long work, an output that cannot be written or would replace an input."""
+    seen = []
+    for path in filter(None, outputs):
+        final = destination(path)
+        if final.exists() and any(p and p.exists() and final.samefile(p) for p in inputs):
+            raise HazardzooError(f"{path} is an input, and would be lost. Name another output.")
+        if final in seen:
+            raise HazardzooError(f"Two outputs are both named {path}. Rename one.")
+        seen.append(final)
+
+
+def _status(result: Any) -> int:
+    if problems := result.diagnostics().problems:
+        print(f"hazardzoo: do not trust this fit. {' '.join(problems)}", file=sys.stderr)
+    return UNTRUSTED if problems else OK
+
+
+def _aligned(summary: pd.DataFrame) -> str:
+    rows = dict(Table("", summary).rows)
+    return pd.DataFrame.from_dict(rows, orient="index", columns=summary.columns).to_string()
+
+
+def init(given: Namespace) -> int:
+    contents = {given.folder / name: text for name, text in sample_files(given.family).items()}
+    for path, content in contents.items():
+        if path.exists() and path.read_bytes() != content:
+            raise HazardzooError(f"{path} exists, and is left as it is. Name another folder.")
+    given.folder.mkdir(parents=True, exist_ok=True)
+    for path, content in contents.items():
+        write_file(path, content)
+    _tell(given, f"Wrote {', '.join(map(str, contents))}.")
+    _tell(given, f"Next: hazardzoo fit {shlex.quote(str(list(contents)[-1]))}")
+    return OK
+
+
+def fit(given: Namespace) -> int:
+    spec, prob = read_spec(given.spec), given.prob or 0.95
+    output = given.output or spec.path.with_suffix(".nc")
+    _check_outputs([output, given.summary, given.report], spec.files)
+    options = building.fit_options(spec.fit, given.method, given.random_seed)
+    model, method = building.build_model(spec), options.pop("method")
+    result = hz.fit(model, method, progressbar=not given.quiet, **options)
+    result.info |= {"options": options, "data_file": spec.file("data").name}
+    summary = result.summary(prob).rename_axis("parameter")
+    try:
+        result.save(output)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(output)) from None
+    finally:
+        # Even if the fit cannot be saved, its estimates are not lost.
+        print(f"{_aligned(summary)}\n\n{result.diagnostics()}")
+    if given.summary:
+        write_file(given.summary, csv_bytes(summary))
+    if given.report:
+        hz.report(result, given.report, prob=prob, progressbar=not given.quiet)
+    written = [str(path) for path in (output, given.summary, given.report) if path]
+    _tell(given, f"Wrote {', '.join(written)}.")
+    if not given.report:
+        _tell(given, f"Next: hazardzoo report {shlex.quote(str(output))}")
+    return _status(result)
+
+
+def _load(path: Path) -> Any:
+    if path.suffix.lower() == ".toml":
+        raise HazardzooError(f"{path} is a spec. Give the .nc file that 'hazardzoo fit' saves.")
+    return hz.load(path)
+
+
+def report(given: Namespace) -> int:
+    result = _load(given.fit)
+    output = given.output or given.fit.with_suffix(".html")
+    _check_outputs([output], [given.fit])
+    prob = given.prob or 0.95
+    hz.report(result, output, title=given.title, prob=prob, progressbar=not given.quiet)
+    _tell(given, f"Wrote {output}.")
+    return _status(result)
+
+
+def predict(given: Namespace) -> int:
+    _check_outputs([given.output], [given.fit, given.newdata])
+    result = _load(given.fit)
+    if given.list:
+        print(predictions.described(result))
+        return OK
+    table = predictions.prediction_table(result, given)
+    if given.output:
+        write_file(given.output, csv_bytes(table))
+        _tell(given, f"Wrote {given.output}.")
+    else:
+        print(csv_text(table), end="")
+    return _status(result)
+
+
+def sensitivity(given: Namespace) -> int:
+    described = None if given.spec.exists() and is_saved_fit(given.spec) else read_spec(given.spec)
+    output = given.output or given.spec.with_name(f"{given.spec.stem}-sensitivity.csv")
+    _check_outputs([output, given.plot], described.files if described else [given.spec])
+    if given.plot:
+        require_choice("--plot's ending", given.plot.suffix.lower(), [".png", ".pdf", ".svg"])
+    if described:
+        options = building.sensitivity_options(described.sensitivity)
+        base, table = building.build_model(described), described.fit
+    else:
+        base, options = hz.load(given.spec), {}
+        table = fit_table(base)
+    options |= building.fit_options(table, given.method, given.random_seed)
+    result = hz.sensitivity(base, directory=given.directory, progressbar=not given.quiet, **options)
+    write_file(output, csv_bytes(result.table))
+    print(result)
+    if given.plot:
+        picture = io.BytesIO()
+        result.plot().savefig(picture, format=given.plot.suffix[1:].lower(), dpi=130)
+        write_file(given.plot, picture.getvalue())
+    _tell(given, f"Wrote {', '.join(str(path) for path in (output, given.plot) if path)}.")
+    for name, message in result.failures.items():
+        print(f"hazardzoo: the fit under {name!r} failed. {message}", file=sys.stderr)
+    return UNTRUSTED if result.failures else OK
+
+
+def spec(given: Namespace) -> int:
+    saved = storage.read(given.fit)
+    if not given.output:
+        print(spec_text(saved, given.fit, Path()), end="")
+        return OK
+    if given.output.exists():
+        raise HazardzooError(f"{given.output} exists, and is left as it is. Name another file.")
+    write_file(given.output, spec_text(saved, given.fit, given.output.parent).encode())
+    _tell(given, f"Wrote {given.output}.")
+    return OK
