@@ -1,4 +1,4 @@
-"""Execute the gallery's notebooks; with --write, store their outputs in them."""
+"""Execute the gallery's notebooks with few draws, to check that they run."""
 
 import argparse
 import re
@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import index
 import nbformat
 from nbclient import NotebookClient
 
@@ -25,22 +26,34 @@ def tidy(cell: Any) -> None:
         cell.outputs = [output for output in cell.outputs if output.get("text") != ""]
 
 
+def execute(path: Path, *, write: bool) -> None:
+    notebook = nbformat.read(path, 4)
+    if not write:
+        first = (GALLERY / "few_draws.py").read_text(encoding="utf-8")
+        notebook.cells.insert(0, nbformat.v4.new_code_cell(first))
+    client = NotebookClient(
+        notebook, timeout=900, extra_arguments=KERNEL_OPTIONS, coalesce_streams=True
+    )
+    client.execute(cwd=GALLERY)
+    if write:
+        for cell in notebook.cells:
+            tidy(cell)
+        nbformat.write(notebook, path)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("notebooks", nargs="*", type=Path)
-    parser.add_argument("--write", action="store_true")
+    parser.add_argument(
+        "--write", action="store_true", help="take every draw; store the outputs and the index"
+    )
     arguments = parser.parse_args()
     for path in arguments.notebooks or sorted(GALLERY.glob("*.ipynb")):
-        began, notebook = time.perf_counter(), nbformat.read(path, 4)
-        client = NotebookClient(
-            notebook, timeout=900, extra_arguments=KERNEL_OPTIONS, coalesce_streams=True
-        )
-        client.execute(cwd=GALLERY)
-        if arguments.write:
-            for cell in notebook.cells:
-                tidy(cell)
-            nbformat.write(notebook, path)
+        began = time.perf_counter()
+        execute(path, write=arguments.write)
         print(f"{path.name}: {time.perf_counter() - began:.0f} s", flush=True)
+    if arguments.write:
+        index.write()
 
 
 if __name__ == "__main__":

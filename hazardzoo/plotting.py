@@ -9,11 +9,15 @@ import xarray as xr
 from hazardzoo.inference.result import tails
 
 SAMPLE = ("chain", "draw")
+_LONGEST_LABEL = 80
 
 
 def text(label: object) -> str:
-    """Keep a label from the data from being read as mathematics, or hidden from a legend."""
-    shown = str(label).replace("$", r"\$")
+    """Keep a label from being read as mathematics, hidden from a legend, or filling the figure."""
+    shown, half = str(label), _LONGEST_LABEL // 2
+    if len(shown) > _LONGEST_LABEL:
+        shown = f"{shown[: half - 1]}\N{HORIZONTAL ELLIPSIS}{shown[-half:]}"
+    shown = shown.replace("$", r"\$")
     return f" {shown}" if shown.startswith("_") else shown
 
 

@@ -56,16 +56,15 @@ def build_model(spec: Spec) -> Any:
     graph = kept_graph(saved.choices, None) if saved else None
     if spec.graph:
         check_arguments("[graph]", spec.graph, hz.read_graph)
-        graph = hz.read_graph(**spec.graph | {"path": spec.file("graph")})
+        graph = hz.read_graph(spec.file("graph"), **spec.options("graph"))
     elif graph is None and "car(" in str(arguments.get("formula")):
         raise HazardzooError('car() needs neighbours. Add [graph], with path = "their file".')
     return factory(table, graph=graph, **arguments)
 
 
 def _table(spec: Spec) -> pd.DataFrame:
-    options = {name: value for name, value in spec.data.items() if name != "path"}
-    check_arguments("[data]", options, hz.read_table, ["path"])
-    return read_rows(spec.file("data"), **options)
+    check_arguments("[data]", spec.data, hz.read_table)
+    return read_rows(spec.file("data"), **spec.options("data"))
 
 
 def _prepared(prepare: Mapping[str, Any], table: pd.DataFrame) -> pd.DataFrame:
@@ -104,10 +103,10 @@ def _sweeps(spec: Spec, saved: storage.SavedFit | None) -> Sweeps:
             raise HazardzooError(f"{spec.file('data')} holds no sweeps.")
         currents = [sweep.to_numpy() for _, sweep in saved.data.groupby("sweep")["current"]]
         return Sweeps(currents, saved.arguments["dt"], saved.arguments["unit"])
-    options = spec.data | {"path": spec.file("data")}
+    options = {"dt": spec.arguments.get("dt")} | spec.options("data")
     check_arguments("[data]", spec.data, hz.read_sweeps, also=["between", "decimate"])
     windows, every = options.pop("between", []), options.pop("decimate", 1)
-    sweeps = hz.read_sweeps(**{"dt": spec.arguments.get("dt")} | options)
+    sweeps = hz.read_sweeps(spec.file("data"), **options)
     if not isinstance(windows, list) or not all(map(_is_window, windows)):
         raise HazardzooError("[data] between is a list of windows in seconds, as [[0.1, 0.5]].")
     return (sweeps.between(*windows) if windows else sweeps).decimate(every)

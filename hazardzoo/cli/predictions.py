@@ -62,7 +62,8 @@ _TIMES, _STEPS = 20, 22
 def described(fit: Any) -> str:
     """List the quantities, each with the first line of its docstring."""
     names = QUANTITIES[fit.model.specification.factory]
-    return "\n".join(f"{name:26}{getattr(fit, name).__doc__.splitlines()[0]}" for name in names)
+    meanings = {name: inspect.getdoc(getattr(fit, name)) or "" for name in names}
+    return "\n".join(f"{name:26}{text.partition('\n')[0]}" for name, text in meanings.items())
 
 
 def _setting(text: str) -> tuple[str, Any]:

@@ -39,14 +39,14 @@ def _data(family: str) -> dict[str, bytes]:
         case "survival":
             return {"melanoma.csv": _csv(hz.datasets.melanoma().astype({"died": int}))}
         case "multistate":
-            return {"simulated_sleep.csv": _csv(hz.datasets.simulate_sleep(12, random_seed=1))}
+            return {"simulated_sleep.csv": _csv(hz.datasets.simulate_sleep(30, random_seed=1))}
         case "discrete_duration":
             return {"veteran.csv": _shipped("veteran.csv")}
         case "disease_map" | "area_regression":
             return _counties()
         case "ion_channel":
             return {"simulated_patch.csv": _csv(_currents())}
-    days = hz.realised_measures(hz.datasets.usdchf(), "30min", timezone="Europe/Zurich")[-500:]
+    days = hz.realised_measures(hz.datasets.usdchf(), "30min", timezone="Europe/Zurich")
     kept = days[["realised_variance", "n_returns", "return"]]
     return {
         "usdchf.csv": _csv(kept.set_axis(days.index.strftime("%Y-%m-%d")).reset_index(names="date"))

@@ -42,6 +42,10 @@ class Spec:
         """Return the file that [data] or [graph] names, relative to the spec."""
         return self.path.parent / Path(getattr(self, table)["path"]).expanduser()
 
+    def options(self, table: str) -> dict[str, Any]:
+        """Return the other keys of that table, for the file's reader."""
+        return {name: value for name, value in getattr(self, table).items() if name != "path"}
+
     @property
     def files(self) -> list[Path]:
         return [self.path, self.file("data"), *([self.file("graph")] if self.graph else [])]

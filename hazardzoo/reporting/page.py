@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from hazardzoo.data.columns import labels
 from hazardzoo.errors import HazardzooError
 from hazardzoo.inference.result import Fit
 from hazardzoo.progress import progress
@@ -17,12 +18,17 @@ from hazardzoo.reporting.output import destination, write_file
 from hazardzoo.reporting.parts import Plot, Table, cell
 
 _MOST_LEVELS = 6
+_SMOOTHING = {
+    "posterior": "chosen by the marginal likelihood and the priors",
+    "reml": "chosen by the marginal likelihood alone (REML)",
+    "aic": "chosen by AIC",
+}
 _METHODS = {
     "nuts": "NUTS, which samples the posterior itself",
     "laplace": "Laplace's method, a Gaussian approximation around the mode",
-    "advi": "mean-field ADVI, an approximation to the posterior",
-    "fullrank_advi": "full-rank ADVI, an approximation to the posterior",
-    "prior": "no method: these are draws from the prior",
+    "advi": "Mean-field ADVI, an approximation to the posterior",
+    "fullrank_advi": "Full-rank ADVI, an approximation to the posterior",
+    "prior": "No method: these are draws from the prior",
 }
 
 
@@ -102,12 +108,10 @@ def _facts(fit: Fit, data: str, prob: float) -> dict[str, str]:
         terms = formula if isinstance(formula, str) else map(": ".join, formula.items())
         facts["Model"] = terms if isinstance(terms, str) else "\n".join(terms)
     facts["Method"] = f"{_METHODS.get(fit.method, 'A sampler outside hazardzoo')}; {draws}."
-    facts["Method"] = facts["Method"][0].upper() + facts["Method"][1:]
     if smoothing := fit.info.get("smoothing"):
-        rules = (
-            str(rule) if term == "*" else f"{term} at {rule} df" for term, rule in smoothing.items()
-        )
-        facts["Smoothing"] = ", ".join(rules)
+        given = "".join(f"{term} has {df} df. " for term, df in smoothing.items() if term != "*")
+        rule = _SMOOTHING[smoothing["*"]]
+        facts["Smoothness"] = f"{given}The rest is {rule}." if given else f"It is {rule}."
     if fit.info.get("use_priors") is False:
         facts["Priors"] = "Not used: this is the maximum likelihood fit."
     if fit.info.get("bands") == "sandwich":
@@ -143,7 +147,8 @@ def _flattened(arguments: Mapping[str, Any], prefix: str = "") -> Iterator[tuple
             yield from _flattened(value, f"{prefix}{name}: ")
         elif value is not None and value not in ("", []):
             values = value if isinstance(value, list) else [value]
-            yield prefix + name, ", ".join(map(str, values))
+            shown = (f"{v:.10g}" if isinstance(v, float) else str(v) for v in values)
+            yield prefix + name, ", ".join(shown)
 
 
 def _columns(data: pd.DataFrame) -> pd.DataFrame:
@@ -157,7 +162,7 @@ def _columns(data: pd.DataFrame) -> pd.DataFrame:
 
 def _described(column: pd.Series) -> str:
     if (distinct := column.nunique()) <= _MOST_LEVELS:
-        counts = column.astype(object).value_counts(sort=False)
+        counts = pd.Series(labels(column)).value_counts().sort_index()
         return "; ".join(f"{level} ({count:,})" for level, count in counts.items())
     if column.dtype.kind in "iuf":
         low, middle, high = column.min(), column.quantile(0.5, interpolation="lower"), column.max()

@@ -5,6 +5,7 @@ import io
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import redirect_stderr
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -12,14 +13,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hazardzoo import plotting
 from hazardzoo.reporting.output import csv_bytes
 
 _MOST_ROWS = 200
+_LOCATIONS = ("mean", "lower", "upper", "mode")
 _DOTS_PER_INCH, _PIXELS_PER_INCH, _MOST_DOTS = 130, 84, 4000
 
 
-def cell(value: Any) -> str:
-    """Spell a number to three or more figures, and a missing value as nothing."""
+def cell(value: Any, sd: float = math.inf) -> str:
+    """Spell a number to three figures, or more if its `sd` is small; a missing one as nothing."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, Integral):
@@ -31,7 +34,9 @@ def cell(value: Any) -> str:
         return "" if math.isnan(number) else f"{number:g}"
     if not 1e-4 <= abs(number) < 1e9:
         return f"{number:.2e}"
-    return f"{number:,.{max(0, 2 - math.floor(math.log10(abs(number))))}f}"
+    # The sd of a fixed parameter is rounding error, and asks for no more figures.
+    size = min(abs(number), 10 * sd) if sd > 1e-9 * abs(number) else abs(number)
+    return f"{number:,.{max(0, 2 - math.floor(math.log10(size)))}f}"
 
 
 def _data_url(kind: str, content: bytes) -> str:
@@ -58,7 +63,12 @@ class Table:
         if "r_hat" in shown:
             # Three figures would hide which side of 1.01 it is on.
             shown = shown.assign(r_hat=shown["r_hat"].map("{:.3f}".format, na_action="ignore"))
-        return [(str(label), [*map(cell, row)]) for label, *row in shown.itertuples(name=None)]
+        rows = []
+        for label, *values in shown.itertuples(name=None):
+            row = dict(zip(shown.columns, values, strict=True))
+            sds = [row.get("sd", math.inf) if name in _LOCATIONS else math.inf for name in row]
+            rows.append((str(label), [*map(cell, values, sds)]))
+        return rows
 
     @property
     def download(self) -> str:
@@ -73,15 +83,32 @@ class Plot:
     caption: str
     draw: Callable[[], Any]
 
+    def _fit_to_page(self, figure: Any) -> None:
+        """Give a lone panel room for long labels, and drop a title that the page repeats."""
+        if len(figure.axes) == 1:
+            [axis] = figure.axes
+            widths = [label.get_window_extent().width for label in axis.get_yticklabels()]
+            extra = max(0, max([0, *widths]) / figure.dpi - 1)
+            legend = axis.get_legend()
+            if legend and (inches := legend.get_window_extent().width / figure.dpi) > 2:
+                legend.set(loc="center left", bbox_to_anchor=(1, 0.5))
+                extra += inches
+            figure.set_figwidth(figure.get_figwidth() + extra)
+        if figure.axes[0].get_title() == plotting.text(self.title):
+            figure.axes[0].set_title("")
+
     def picture(self) -> dict[str, Any]:
         """Return the image's address and size; or, if these data allow no such plot, why not."""
         import matplotlib.pyplot as plt
 
         already_open, content = set(plt.get_fignums()), io.BytesIO()
         try:
-            with plt.ioff(), warnings.catch_warnings(record=True) as caught:
+            # The report has a progress bar of its own.
+            quiet = redirect_stderr(io.StringIO())
+            with quiet, plt.ioff(), warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", UserWarning)
                 figure = self.draw()
+                self._fit_to_page(figure)
                 inches = figure.get_size_inches()
                 dots = min(_DOTS_PER_INCH, _MOST_DOTS / inches.max())
                 figure.savefig(content, format="png", dpi=dots, facecolor="white")
