@@ -4,7 +4,7 @@ READY := .venv/ready
 # Two test workers with a BLAS thread pool each would fight over the cores.
 export OMP_NUM_THREADS ?= 1
 
-.PHONY: demo test lint gallery check-gallery benchmarks setup
+.PHONY: demo test lint gallery check-gallery check-wheel check-installs benchmarks setup
 
 demo: $(READY)
 	$(BIN)/python models/multistate/fit.py
@@ -22,6 +22,12 @@ gallery: $(READY)
 
 check-gallery: $(READY)
 	$(BIN)/python gallery/run.py
+
+check-wheel: $(READY)
+	$(BIN)/python -m tests.installed.check
+
+check-installs: $(READY)
+	$(BIN)/python -m tests.installed.check --matrix
 
 benchmarks: $(READY)
 	$(BIN)/python -m benchmarks

@@ -24,7 +24,11 @@ _MISSING_AMONG_VALUES = {"-", "--", "\u2013", "\u2014", "?", "..", "none", "miss
 _MISSING_AMONG_VALUES |= {"#div/0!", "#value!", "#num!", "#ref!", "#name?"}
 _TRUTH = {"true": True, "false": False, "wahr": True, "falsch": False, "vrai": True, "faux": False}
 _TRUTH |= {"verdadero": True, "falso": False}
+# A column with more is free text, whose letter case is of no account.
+_MOST_LEVELS_COMPARED = 100
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+# East Asian keyboards type digits and signs at full width.
+_NARROW = {ord(sign) + 0xFEE0: sign for sign in "0123456789+-.,/:"}
 _GROUPING = " '\u2019\u00a0\u202f\u2009"
 _NUMBER = {
     mark: re.compile(
@@ -46,6 +50,7 @@ def tidy(text: str) -> str:
     """Trim a cell, and give its accents one spelling."""
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE)).replace("\u00a0", " ")
+        text = narrow if (narrow := text.translate(_NARROW)).isascii() else text
     text = text.strip()
     # Exports write ="007" to stop a spreadsheet from dropping the zeros.
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
@@ -110,6 +115,7 @@ def typed(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     separator: str | None = None,
+    quiet: bool = False,
 ) -> pd.DataFrame:
     """Give each column its type. One column's "2,5" or "25/12" settles the others' spelling."""
     absent = {_spell(value).casefold() for value in na_values} | {""}
@@ -138,7 +144,7 @@ def typed(
         elif column.name in dated:
             values = dates.parse(column.present, dayfirst, column.where).take(column.codes)
         else:
-            values = _words(column)
+            values = column.as_text() if quiet else _words(column)
         result[column.name] = values.reset_index(drop=True)
     return pd.DataFrame(result)
 
@@ -194,7 +200,9 @@ def _words(column: _Column) -> pd.Series:
         truth = [np.nan if v is None else _TRUTH[_spell(v).casefold()] for v in column.present]
         return pd.Series(np.array(truth)[column.codes])
     if folded <= {"yes", "no"}:
-        column.values = [v and v.casefold() for v in column.present]
+        # "Yes" and "yes" are one answer, which takes its first spelling.
+        first = {v.casefold(): v for v in reversed(column.texts)}
+        column.values = [v and first[v.casefold()] for v in column.present]
         return column.as_text()
     distinct = list(dict.fromkeys(column.texts))
     words = [v for v in distinct if not is_value(v)]
@@ -204,15 +212,20 @@ def _words(column: _Column) -> pd.Series:
             f"Correct {listing(words, 4)}, or list them in `na_values`, or the column in `text`.",
             DataWarning,
         )
-    elif len(distinct) <= 100:
-        counts = Counter(v.casefold() for v in distinct)
-        if alike := sorted((v for v in distinct if counts[v.casefold()] > 1), key=str.casefold):
-            warn(
-                f"Column {column.name!r} has {listing(alike)}, which differ only in letter case "
-                "and count as different values. Spell them alike if they are one.",
-                DataWarning,
-            )
+    elif len(distinct) <= _MOST_LEVELS_COMPARED:
+        warn_of_case(f"Column {column.name!r}", distinct)
     return column.as_text()
+
+
+def warn_of_case(owner: str, distinct: list[str]) -> None:
+    """Warn of labels that were probably meant to be one."""
+    counts = Counter(v.casefold() for v in distinct)
+    if alike := sorted((v for v in distinct if counts[v.casefold()] > 1), key=str.casefold):
+        warn(
+            f"{owner} has {listing(alike)}, which differ only in letter case and count as "
+            "different values. Spell them alike if they are one.",
+            DataWarning,
+        )
 
 
 def plain(

@@ -2,13 +2,18 @@
 
 import unicodedata
 from collections.abc import Iterable
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hazardzoo.arrays import Bools, Floats
+from hazardzoo.data.frames import from_other
 from hazardzoo.errors import DataError, listing, require_choice, suggestion
+
+_ANSWERS = dict.fromkeys(["0", "0.0", "00", "false", "f", "no", "n"], 0)
+_ANSWERS |= dict.fromkeys(["1", "1.0", "01", "true", "t", "yes", "y"], 1)
 
 
 def rows_of(frame: pd.DataFrame | pd.Series, mask: Any) -> str:
@@ -27,13 +32,19 @@ def reject(frame: pd.DataFrame | pd.Series, mask: Any, problem: str, remedy: str
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     """Accept a DataFrame, or a mapping from names to columns or to the values of one row."""
+    if isinstance(data, str | PathLike):
+        raise DataError(f"`{argument}` is a path. Read it first, with hz.read_table(path).")
+    data = from_other(data)
     if isinstance(data, pd.Series):
         data = data.to_dict()
     if isinstance(data, dict):
+        data = {name: from_other(value) for name, value in data.items()}
         one_row = all(np.ndim(value) == 0 for value in data.values())
         data = pd.DataFrame(data, index=[0] if one_row else None)
     if not isinstance(data, pd.DataFrame):
-        raise DataError(f"`{argument}` must be a pandas DataFrame, not {type(data).__name__}.")
+        raise DataError(
+            f"`{argument}` must be a pandas or Polars DataFrame, not {type(data).__name__}."
+        )
     if len(data) == 0:
         raise DataError(f"`{argument}` has no rows.")
     return data
@@ -49,7 +60,10 @@ def folded(name: Any) -> str:
 def matches(names: Iterable[Any], name: Any) -> list[Any]:
     """List the headings that are `name` exactly or, failing that, but for case and spaces."""
     known = list(names)
-    return [n for n in known if n == name] or [n for n in known if folded(n) == folded(name)]
+    if exact := [n for n in known if n == name]:
+        return exact
+    wanted = folded(name)
+    return [n for n in known if folded(n) == wanted]
 
 
 def find(names: Iterable[Any], name: Any) -> Any:
@@ -65,15 +79,30 @@ def find(names: Iterable[Any], name: Any) -> Any:
     return found[0]
 
 
+def respelt(frame: pd.DataFrame, names: Iterable[str | None]) -> pd.DataFrame:
+    """Give the columns that `names` mean those spellings. Each name must mean one column."""
+    sources = {name: find(frame.columns, name) for name in names if name is not None}
+    if all(name == source for name, source in sources.items()):
+        return frame
+    renamed = {source: name for name, source in sources.items() if source not in sources}
+    result = frame.rename(columns=renamed)
+    # Two names may mean one column.
+    for name in sources.keys() - set(result.columns):
+        result[name] = frame[sources[name]].array
+    return result
+
+
+def spelt_like(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """Give new data the spellings of a model's columns, for those that it has."""
+    known = list(names)
+    free = [column for column in frame.columns if column not in known]
+    return respelt(frame, [name for name in known if name not in frame and matches(free, name)])
+
+
 def select(frame: pd.DataFrame, names: Iterable[str | None], *, copy: bool = True) -> pd.DataFrame:
-    """Return the named columns, each of which must occur once."""
+    """Return the named columns, spelt as they are asked for."""
     wanted = list(dict.fromkeys(name for name in names if name is not None))
-    for name in wanted:
-        count = list(frame.columns).count(name)
-        if count == 0:
-            raise DataError(f"There is no column {name!r}. {suggestion(name, frame.columns)}")
-        if count > 1:
-            raise DataError(f"{count} columns are named {name!r}. Rename all but one.")
+    frame = respelt(frame, wanted)
     return frame if not copy and set(wanted) == set(frame.columns) else frame[wanted].copy()
 
 
@@ -140,20 +169,21 @@ def numbers(frame: pd.DataFrame, name: str, *, allow_missing: bool = False) -> F
 
 
 def indicator(frame: pd.DataFrame, name: str, remedy: str = "Recode them.") -> Bools:
-    """Return a 0/1 or boolean column as booleans."""
-    codes = label_codes(frame[name], ["0", "False", "1", "True"])
-    bad = codes < 0
-    if bad.any():
+    """Return a 0/1, boolean or yes/no column as booleans."""
+    codes, values = pd.factorize(frame[name])
+    answers = np.array([*(_ANSWERS.get(label(v).casefold(), -1) for v in values), -1])[codes]
+    if (bad := answers < 0).any():
         seen = listing(frame[name][bad].unique().tolist())
-        reject(frame, bad, f"Column {name!r} must be 0/1 or boolean, but has {seen}", remedy)
-    return codes >= 2
+        problem = f"Column {name!r} must be 0/1 or boolean (or yes/no), but has {seen}"
+        reject(frame, bad, problem, remedy)
+    return answers == 1
 
 
 def label(value: Any) -> str:
     """Spell a code as text, so that 1, 1.0 and "1" are the same code."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return str(value).strip()
+    return unicodedata.normalize("NFC", str(value).strip())
 
 
 def label_mapping(mapping: Any) -> dict[str, str] | None:

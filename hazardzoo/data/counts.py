@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from hazardzoo import limits
 from hazardzoo.arrays import Floats
 from hazardzoo.data import columns
 from hazardzoo.errors import DataError, listing
 
 _RANGE = re.compile(r"(<=?|\N{LESS-THAN OR EQUAL TO}|(\d+)\s*[-\N{EN DASH}])\s*(\d+)")
-_WIDEST_RANGE = 1_000
 
 
 def count_ranges(frame: pd.DataFrame, name: str) -> tuple[Floats, Floats]:
@@ -24,7 +24,7 @@ def count_ranges(frame: pd.DataFrame, name: str) -> tuple[Floats, Floats]:
             ranges[i] = int(found[2] or 0), int(found[3]) - (found[1] == "<")
         elif re.fullmatch(r"\d+(\.0)?", text):
             ranges[i] = float(text)
-        readable[i] = not text or 0 <= ranges[i, 1] - ranges[i, 0] <= _WIDEST_RANGE
+        readable[i] = not text or 0 <= ranges[i, 1] - ranges[i, 0] <= limits.COUNT_RANGE
     bad = ~readable[codes]
     columns.reject(
         frame,
@@ -77,9 +77,9 @@ def expected_counts(
     0    a    10  130       8.5
     1    b     3  210       4.5
     """
-    frame = columns.as_frame(data)
     strata, by = ([names] if isinstance(names, str) else list(names) for names in (strata, by))
     used = [observed, population, rate, *strata, *by]
+    frame = columns.respelt(columns.as_frame(data), used)
     for name, column in columns.select(frame, used).items():
         columns.reject(
             frame,

@@ -9,6 +9,8 @@ import pandas as pd
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data.columns import numbers, reject
+from hazardzoo.data.durations import as_dates
+from hazardzoo.data.frames import from_other
 from hazardzoo.errors import DataError, listing
 
 # Markets have shut for a week; a longer run of absent trading days is a hole in the data.
@@ -17,11 +19,12 @@ _LONGEST_CLOSURE = 5
 
 def as_series(data: Any, argument: str) -> pd.Series:
     """Accept a Series, a one-column table or a vector; return floats, with any dates parsed."""
+    data = _indexed_by_date(from_other(data))
     if isinstance(data, pd.DataFrame):
         if data.shape[1] != 1:
             raise DataError(
                 f"`{argument}` must be one series, but has the columns {listing(data.columns)}. "
-                "Select one."
+                "Select one, with or without a column of dates."
             )
         data = data.iloc[:, 0]
     if not isinstance(data, pd.Series):
@@ -35,6 +38,15 @@ def as_series(data: Any, argument: str) -> pd.Series:
     name = argument if data.name is None else str(data.name)
     values = numbers(data.to_frame(name), name, allow_missing=True)
     return pd.Series(values, _dates_if_any(data.index, argument), name=name)
+
+
+def _indexed_by_date(data: Any) -> Any:
+    """A table that was just read, or is Polars', has its dates in a column."""
+    if isinstance(data, pd.DataFrame) and data.shape[1] == 2 and data.index.dtype.kind == "i":
+        for side in (0, 1):
+            if (days := as_dates(data.iloc[:, side])) is not None:
+                return data.iloc[:, 1 - side].set_axis(pd.DatetimeIndex(days))
+    return data
 
 
 def _dates_if_any(index: pd.Index, argument: str) -> pd.Index:
@@ -63,10 +75,11 @@ def readable(data: Any) -> Any:
 
 def aligned(values: Any, series: pd.Series, argument: str) -> Floats:
     """Give each row of `series` a value: the one number, by its label, or by its position."""
-    if np.ndim(values) == 0:
+    if np.ndim(from_other(values)) == 0:
         values = [values] * len(series)
     other = as_series(values, argument)
-    if isinstance(values, pd.Series | pd.DataFrame) and not other.index.equals(series.index):
+    labelled = isinstance(values, pd.Series | pd.DataFrame) or other.index.dtype.kind == "M"
+    if labelled and not other.index.equals(series.index):
         reject(
             readable(other), other.index.duplicated(), f"`{argument}` repeats a day", "Keep one."
         )

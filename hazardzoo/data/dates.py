@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import pandas as pd
 
 from hazardzoo.errors import DataError, DataWarning, warn
 
-_MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october", "november", "december"]
-_MONTH = {name[:n]: i + 1 for i, name in enumerate(_MONTHS) for n in (3, 4, len(name))}
+# Spelt out, because the calendar module's names follow the locale.
+_ENGLISH = "january february march april may june july august september october november december"
+_MONTH = {name[:n]: i + 1 for i, name in enumerate(_ENGLISH.split()) for n in (3, 4, len(name))}
 _NAME = f"(?P<name>{'|'.join(_MONTH)})"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
 _CLOCK = (
@@ -22,7 +23,8 @@ _FORMS = [
     for form in (
         r"(?P<year>\d{4})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
         # 1.2.10 is more likely a code than a date.
-        rf"(?!\d\.\d+\.\d\d$|\d+\.\d\.\d\d$)(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?{_YEAR}",
+        rf"(?!\d\.\d+\.\d\d$|\d+\.\d\.\d\d$)"
+        rf"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?{_YEAR}",
         rf"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?[-/ ]?{_NAME}\.?,?[-/ ]?{_YEAR}",
         rf"{_NAME}\.?[-/ ](?P<day>\d\d?)(?:st|nd|rd|th)?,?[-/ ]{_YEAR}",
         rf"(?P<year>\d{{4}})[-/ ]{_NAME}[-/ ](?P<day>\d\d?)",
@@ -52,7 +54,7 @@ def orders_shown(texts: Iterable[str]) -> set[bool]:
 
 
 def parse(values: Sequence[Any], dayfirst: bool | None, where: Callable[[Any], str]) -> pd.Series:
-    """Read dates, given as text, as date objects or as None. `where` places a value in a message."""
+    """Read text, date objects and None. `where` places a value in a message."""
     texts = [value for value in values if isinstance(value, str)]
     if dayfirst is None:
         shown = orders_shown(texts)
@@ -68,8 +70,11 @@ def parse(values: Sequence[Any], dayfirst: bool | None, where: Callable[[Any], s
         if isinstance(value, str):
             parts = _parts(value)
             read[i] = _moment(parts, dayfirst, lambda value=value: where(value))  # type: ignore[misc]
-            zoned += [value] if parts["zone"] else []
+            zoned.extend([value] if parts["zone"] else [])
             short = i if len(parts["year"]) == 2 and short is None else short
+        elif getattr(value, "tzinfo", None) is not None:
+            read[i] = value.astimezone(UTC).replace(tzinfo=None)
+            zoned.append(value)
     if 0 < len(zoned) < sum(value is not None for value in values):
         raise DataError(
             f"{where(zoned[0])} has a time zone, and other times have none. Add theirs."
@@ -93,7 +98,7 @@ def _moment(parts: dict[str, Any], dayfirst: bool | None, where: Callable[[], st
         if dayfirst is None and a != b and parts["mark"] != "." and max(a, b) <= 12:
             raise DataError(
                 f"{where()} could have its day or its month first, and no date in the file shows "
-                "which. Pass dayfirst=True or dayfirst=False."
+                "which. Pass dayfirst=True or dayfirst=False to hz.read_table."
             )
         day, month = (b, a) if dayfirst is False else (a, b)
     else:

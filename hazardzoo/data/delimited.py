@@ -15,12 +15,15 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from hazardzoo import limits
 from hazardzoo.errors import DataError
 
 # Rows of cells, by the number of the line on which each starts.
 Rows = dict[int, list[Any]]
 
 COMPRESSED: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+# Every cell of text is a Python string before it is a number.
+BYTES_PER_TEXT_BYTE, _BYTES_PER_STORED_BYTE = 25, 3
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -43,19 +46,36 @@ def existing(path: str | PathLike[str]) -> Path:
     return file
 
 
+def require_room(size: int, growth: int) -> None:
+    """Refuse a file that would not fit in memory, if each of its bytes becomes `growth`."""
+    remedy = "Export only the columns and rows that the model uses, or use Parquet."
+    limits.require_memory(size * growth, f"Reading {size / 2**20:,.0f} MB", remedy, DataError)
+
+
 def content_of(path: Path) -> bytes:
     """Read a file, which may be compressed."""
     if path.suffix.lower() not in COMPRESSED:
+        require_room(path.stat().st_size, _BYTES_PER_STORED_BYTE)
         return path.read_bytes()
+    content = bytearray()
     try:
         with COMPRESSED[path.suffix.lower()](path) as file:
-            return file.read()
+            while piece := file.read(2**24):
+                content += piece
+                require_room(len(content), BYTES_PER_TEXT_BYTE)
+        return bytes(content)
     except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
         raise DataError(f"It cannot be decompressed ({error}). Copy it again.") from None
 
 
-def decode(content: bytes, encoding: str | None = None, fallback: str | None = None) -> str:
+def decode(
+    content: bytes,
+    encoding: str | None = None,
+    fallback: str | None = None,
+    growth: int = BYTES_PER_TEXT_BYTE,
+) -> str:
     """Decode what the file marks, else `encoding`, else UTF-8; a code page is never guessed."""
+    require_room(len(content), growth)
     codec = next((name for mark, name in _MARKS.items() if content.startswith(mark)), encoding)
     if codec is None:
         even, odd = content[:400:2].count(0), content[1:400:2].count(0)

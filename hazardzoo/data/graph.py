@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data import columns
 from hazardzoo.data.columns import label
+from hazardzoo.data.frames import from_other
 from hazardzoo.data.outlines import Outlines
 from hazardzoo.errors import DataError, listing, require_choice, suggestion
 
@@ -98,10 +99,12 @@ class Graph:
         >>> hz.Graph.from_edges(pd.DataFrame({"from": [1, 2], "to": [2, 3]})).neighbours(2)
         ['1', '3']
         """
+        edges = from_other(edges)
         frame = edges if isinstance(edges, pd.DataFrame) else pd.DataFrame(list(edges))
         if frame.shape[1] < 2:
             raise DataError("`edges` needs two columns, of the regions that are neighbours.")
-        frame = frame[["from", "to"]] if {"from", "to"} <= set(frame) else frame.iloc[:, :2]
+        named = all(columns.matches(frame.columns, end) for end in ("from", "to"))
+        frame = columns.select(frame, ["from", "to"]) if named else frame.iloc[:, :2]
         ends = [frame.iloc[:, side] for side in (0, 1)]
         columns.reject(
             frame,

@@ -1,7 +1,5 @@
 """Reading graphs from the files of GeoDa, INLA, BayesX and GIS programs."""
 
-import codecs
-import io
 import json
 import re
 from collections.abc import Callable, Iterator
@@ -9,8 +7,8 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
+from hazardzoo.data import cells, columns, delimited, headings
 from hazardzoo.data.graph import Graph
 from hazardzoo.data.outlines import Outlines
 from hazardzoo.errors import DataError, HazardzooError, listing, require_choice
@@ -34,7 +32,7 @@ def read_graph(
     id : str, optional
         For GeoJSON, the property of labels.
     encoding : str, optional
-        Needed only if the file is neither UTF-8 nor marked UTF-16.
+        Needed only if the file is not Unicode.
 
     Returns
     -------
@@ -61,12 +59,11 @@ def read_graph(
         "geojson": lambda text: Graph.from_polygons(json.loads(text), id),
     }
     require_choice("format", format, readers)
-    content = path.read_bytes()
-    marked = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    content = delimited.existing(path).read_bytes()
     try:
-        return readers[format](content.decode(encoding or ("utf-16" if marked else "utf-8-sig")))
-    except UnicodeDecodeError:
-        raise DataError(f"{path} is not UTF-8. Pass its `encoding`, such as 'cp1252'.") from None
+        if not (text := delimited.decode(content, encoding, growth=10)).strip():
+            raise DataError("It is empty.")
+        return readers[format](text)
     except HazardzooError as error:
         raise DataError(f"{path}: {error}") from None
     except (ValueError, IndexError, KeyError, TypeError, StopIteration) as error:
@@ -160,21 +157,16 @@ def _boundaries(text: str) -> Graph:
 
 
 def _edges(text: str) -> Graph:
-    first_line = text.strip().splitlines()[0]
-    separator = max(",;\t", key=first_line.count)
-    frame = pd.read_csv(
-        io.StringIO(text.strip()),
-        sep=separator,
-        dtype=str,
-        keep_default_na=False,
-        skipinitialspace=True,
-    )
-    frame = frame.rename(columns=lambda name: name.strip().lower())
-    frame = frame.loc[(frame != "").any(axis=1), ~frame.columns.str.startswith("unnamed")]
-    if all(name.isdecimal() for name in frame.columns):
-        raise DataError("The first line must name the columns, such as: from,to")
+    rows, _ = delimited.split(text, None, spaces=True)
+    table = headings.table_of(rows, None, ())
+    frame = cells.typed(table, text=list(table.columns))
+    frame = frame.drop(columns=[name for name in frame.columns[:1] if name == "column_1"])
+    named = all(columns.matches(frame.columns, end) for end in ("from", "to"))
+    ends = columns.select(frame, ["from", "to"]) if named else frame.iloc[:, :2]
     names = sorted(
-        {name.strip() for name in frame.iloc[:, :2].to_numpy().ravel()} - {""},
-        key=lambda n: (len(n), n),
+        {name for end in ends for name in ends[end].dropna()}, key=lambda name: (len(name), name)
     )
-    return Graph.from_edges(frame, names if frame.shape[1] == 2 else None)
+    if not named and set(ends.columns) & set(names):
+        raise DataError("The first line must name the columns, such as: from,to")
+    cells.warn_of_case("The graph", names)
+    return Graph.from_edges(ends, names)

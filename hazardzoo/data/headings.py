@@ -20,7 +20,7 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum:?|summe|gesamt|mean|average", re.IG
 def table_of(rows: Rows, header: int | None, skip: Sequence[int]) -> pd.DataFrame:
     """Return the cells under their headings, indexed by line."""
     skipped = set(skip)
-    lines = [n for n, row in rows.items() if n not in skipped and not all(map(is_blank, row))]
+    lines = [n for n, row in rows.items() if n not in skipped and not _is_empty(row)]
     if not lines:
         raise DataError("It is empty.")
     if header is not None and header not in lines:
@@ -40,6 +40,14 @@ def table_of(rows: Rows, header: int | None, skip: Sequence[int]) -> pd.DataFram
                 "Put quotes around values that hold the separator, or pass `separator` or `header`."
             )
         names, width = ["", *names], width + 1
+    if width == 1:
+        # In a single column, an empty line is a missing value; dropping it would shift a series.
+        gaps = {
+            n: [None]
+            for n in range(top + 1, body[-1])
+            if n not in skipped and _is_empty(rows.get(n, []))
+        }
+        rows, body = rows | gaps, sorted([*body, *gaps])
     named = max(_filled(names)) + 1
     if short := [n for n in body if len(rows[n]) < named]:
         warn(
@@ -70,6 +78,15 @@ def distinct(names: list[str]) -> list[str]:
 
 def _filled(row: list[Any]) -> list[int]:
     return [j for j, cell in enumerate(row) if not is_blank(cell)]
+
+
+def _is_empty(row: list[Any]) -> bool:
+    """Recognise blank rows, and rules of dashes."""
+    if len(row) == 1:
+        return is_blank(row[0])
+    return all(
+        cell is None or (isinstance(cell, str) and not cell.strip(" \t\u00a0-")) for cell in row
+    )
 
 
 def _is_comment(row: list[Any]) -> bool:
@@ -114,8 +131,9 @@ def _heading_line(rows: Rows, lines: list[int]) -> int:
 
 def _no_headings(line: int) -> DataError:
     return DataError(
-        f"Line {line} holds data, and no line above it names the columns. Add a line of headings, "
-        f"or pass header={line} if these are the headings."
+        f"Line {line} holds data, but a line above it must name the columns. Add a line of "
+        "headings, "
+        f"or pass header={line} to hz.read_table if these are the headings."
     )
 
 

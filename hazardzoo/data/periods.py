@@ -6,12 +6,13 @@ from numbers import Real
 
 import numpy as np
 
+from hazardzoo import limits
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data.columns import reject, rows_of
 from hazardzoo.data.spells import NO_TRANSITION, Spells
 from hazardzoo.errors import DataError, HazardzooError, require_choice
 
-MOST_PERIODS = 10_000
+MOST_PERIODS = limits.PERIODS
 # A time this close to a period's end, in periods, is on it.
 _ON_END = 1e-9
 

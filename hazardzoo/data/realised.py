@@ -1,5 +1,6 @@
 """Daily realised measures from intraday prices or returns."""
 
+import warnings
 from collections.abc import Mapping
 from datetime import timedelta
 from numbers import Integral
@@ -10,7 +11,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.data.columns import is_missing, numbers, reject, rows_of, select
+from hazardzoo.data.columns import is_missing, numbers, reject, respelt, rows_of, select
+from hazardzoo.data.frames import from_other
 from hazardzoo.data.sessions import Sessions, local_times, microseconds, sessions
 from hazardzoo.errors import DataError, DataWarning, listing, require_choice, warn
 
@@ -40,7 +42,7 @@ def realised_measures(
     Parameters
     ----------
     data : Series or DataFrame
-        Indexed by time, unless `time` or `day` names a column.
+        Indexed by time or with one column of times, unless `time` or `day` names a column.
     frequency : str or Timedelta, optional
         Such as "5min". With `day`, a whole number of rows. The default uses every tick.
     kind : {"prices", "log_prices", "returns"}
@@ -115,10 +117,15 @@ def realised_measures(
 
 def _ticks(data: Any, kind: str, value: str | None, time: str | None, day: str | None) -> pd.Series:
     """Return log prices or returns, indexed by their times or days."""
+    data = from_other(data)
     if isinstance(data, pd.Series):
         data = data.to_frame(kind if data.name is None else data.name)
     if not isinstance(data, pd.DataFrame):
-        raise DataError(f"`data` must be a pandas Series or DataFrame, not {type(data).__name__}.")
+        raise DataError(f"`data` must be a Series or DataFrame, not {type(data).__name__}.")
+    data = respelt(data, [value, time, day])
+    if time is None and day is None and isinstance(data.index, pd.RangeIndex):
+        stamps = [name for name, dtype in data.dtypes.items() if dtype.kind == "M"]
+        time = stamps[0] if len(stamps) == 1 else None
     if value is None:
         others = [name for name in data.columns if name not in (time, day)]
         if len(others) != 1:
@@ -145,9 +152,12 @@ def _step(frequency: Any) -> int:
     if frequency is None:
         return 0
     try:
-        step = pd.Timedelta(frequency)
-    except ValueError:
-        step = pd.Timedelta(0)
+        with warnings.catch_warnings():
+            # pandas 2 reads any text through a unit that NumPy has deprecated.
+            warnings.filterwarnings("ignore", "The 'generic' unit", DeprecationWarning)
+            step = pd.Timedelta(frequency).to_pytimedelta()
+    except (ValueError, AttributeError):
+        step = timedelta(0)
     if isinstance(frequency, int | float) or not _TICK <= step <= timedelta(days=1):
         raise DataError(f"`frequency` must be a day or less, such as '5min', not {frequency!r}.")
     return step // _TICK

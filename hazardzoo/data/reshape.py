@@ -1,12 +1,13 @@
 """Other layouts of event histories, turned into the spells that `multistate` takes."""
 
 from collections.abc import Mapping, Sequence
+from datetime import date
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hazardzoo.data import columns
+from hazardzoo.data import columns, durations
 from hazardzoo.data.columns import label, reject, rows_of
 from hazardzoo.data.transitions import split_transitions
 from hazardzoo.errors import DataError, DataWarning, listing, suggestion, warn
@@ -28,7 +29,7 @@ def _with_covariates(
 
 
 def _complete(data: Any, names: Sequence[str | None]) -> pd.DataFrame:
-    frame = columns.as_frame(data)
+    frame = columns.respelt(columns.as_frame(data), names)
     for name, column in columns.select(frame, names).items():
         reject(
             frame,
@@ -46,6 +47,8 @@ def spells_from_wide(
     initial: str,
     transitions: Sequence[str] | None = None,
     id: str | None = None,
+    origin: str | date | None = None,
+    time_unit: str | None = None,
 ) -> pd.DataFrame:
     """Turn one row a subject, with a time and a status for each event, into spells.
 
@@ -64,6 +67,8 @@ def spells_from_wide(
         The possible transitions, as ``"a -> b"``. By default each state leads to all later ones.
     id : str, optional
         The column of subjects; the index by default.
+    origin, time_unit : optional
+        For times that are dates, as for `survival`. Here `origin` has no default.
 
     Returns
     -------
@@ -84,7 +89,15 @@ def spells_from_wide(
     if len(set(states)) < len(states):
         raise DataError(f"The initial state {initial!r} cannot also be one of `events`.")
     frame = _complete(data, [id, *(status for _, status in events.values())])
-    columns.select(frame, [time for time, _ in events.values()])
+    timed = [time for time, _ in events.values()]
+    frame, _, _ = durations.counted(
+        columns.respelt(frame, timed),
+        timed,
+        start=None,
+        id=None,
+        origin=origin,
+        time_unit=time_unit,
+    )
     subject = frame.index.to_series() if id is None else frame[id]
     reject(
         frame,

@@ -1,8 +1,6 @@
 """Patch-clamp sweeps: checked, and read from ABF, text and NumPy files."""
 
-import csv
 import fnmatch
-import io
 import math
 import re
 import zipfile
@@ -17,12 +15,15 @@ import numpy as np
 import pandas as pd
 
 from hazardzoo.arrays import Floats
+from hazardzoo.data import delimited, sweep_text
+from hazardzoo.data.columns import matches
+from hazardzoo.data.frames import from_other
 from hazardzoo.errors import DataError, DataWarning, listing, warn
 from hazardzoo.extras import require
 
 _TIME = re.compile(r"\W*(?:t|times?)(?:[\W_]+(\w*)\W*)?", re.IGNORECASE)
 _SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6}
-_UNIT = re.compile(r"[\W_]([fpnuµm]?A)\W*$")
+_UNIT = re.compile(r"(?:[\W_]([fpnuµm]) ?|[(\[])A\W*$", re.IGNORECASE)
 _SWEEP_NAME = re.compile(r"sweep|trace|current|episode", re.IGNORECASE)
 
 
@@ -162,22 +163,23 @@ def _from_frame(frame: pd.DataFrame, dt: Any, columns: str | Sequence[str] | Non
     else:
         chosen = []
         for key in [columns] if isinstance(columns, str) else columns:
-            if not (matches := [key] if key in names else fnmatch.filter(names, str(key))):
+            if not (meant := matches(names, key) or fnmatch.filter(names, str(key))):
                 raise DataError(f"No column matches {key!r}. There are {listing(names)}.")
-            chosen += matches
+            chosen += meant
     if not chosen:
         raise DataError("There is no column of currents.")
     currents = [_numbers(frame[name], repr(name)) for name in chosen]
     # A table pads its shorter sweeps with empty cells.
     currents = [c[: len(c) - int(np.isfinite(c[::-1]).argmax())] for c in currents]
     stated = _UNIT.search(chosen[0])
-    return Sweeps(currents, interval(dt, found), stated[1] if stated else "")
+    return Sweeps(currents, interval(dt, found), f"{(stated[1] or '').lower()}A" if stated else "")
 
 
 def as_sweeps(data: Any, dt: Any) -> Sweeps:
     """Take one array, a list of them, a matrix with a sweep in each row, or a table's columns."""
     if isinstance(data, str | PathLike):
         raise DataError("`sweeps` is a path. Read it first, with hz.read_sweeps(path).")
+    data = from_other(data)
     if isinstance(data, pd.Series | pd.DataFrame):
         return _from_frame(data.to_frame("current") if data.ndim == 1 else data, dt, None)
     found, unit = (data.dt, data.unit) if isinstance(data, Sweeps) else (None, "")
@@ -232,55 +234,6 @@ def _read_abf(path: Path, dt: Any, channel: int) -> Sweeps:
     return Sweeps(currents, interval(dt, microseconds / 1e6), file.adcUnits[channel].strip("\0 "))
 
 
-def _is_number(cell: str) -> bool:
-    try:
-        float(cell.replace(",", ".") or "0")
-    except ValueError:
-        return False
-    return True
-
-
-def _read_table(path: Path) -> pd.DataFrame:
-    raw = path.read_bytes()
-    try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("latin-1")
-    if "\0" in text:
-        raise DataError(f"{path} is not text, ABF or NumPy. Export it as one of those.")
-    lines = [line for line in text.strip("\r\n").splitlines() if not line.startswith("#")]
-    if lines and re.match(r"ATF\s+\d", lines[0]):
-        lines = lines[2 + int(re.split(r"[\s,]", lines[1].strip())[0]) :]
-    if len(lines) < 2:
-        raise DataError(f"{path} holds no samples.")
-    body = "\n".join(lines[1:50])
-    separator = next((mark for mark in "\t;," if mark in lines[0]), None)
-    spaced = separator is None and len(lines[1].split()) > 1
-    cells = lines[0].split() if spaced else next(csv.reader(lines, delimiter=separator or "\t"))
-    headed = not all(map(_is_number, cells))
-    if separator == "," and not headed and all(re.fullmatch(r"-?\d+,\d+", x) for x in lines[:50]):
-        raise DataError(
-            f"{path} could be two columns, or one with decimal commas. Add a line of headings."
-        )
-    try:
-        frame = pd.read_csv(
-            io.StringIO("\n".join(lines)),
-            sep=r"\s+" if spaced else separator or "\t",
-            decimal="," if separator != "," and "," in body else ".",
-            header=0 if headed else None,
-            index_col=False,
-            # In a single column, an empty line is a missing sample.
-            skip_blank_lines=spaced or separator is not None,
-        )
-    except pd.errors.ParserError as error:
-        raise DataError(f"{path} is not a table with equal rows: {error}") from None
-    frame = frame.drop(columns=[c for c in frame if "Unnamed" in str(c) and frame[c].isna().all()])
-    first = frame.iloc[:, 0]
-    if not headed and frame.shape[1] > 1 and first.is_monotonic_increasing:
-        return frame.rename(columns={0: "time"})
-    return frame
-
-
 def read_sweeps(
     path: str | PathLike[str],
     *,
@@ -318,13 +271,14 @@ def read_sweeps(
     ...     hz.read_sweeps(path)
     <1 sweep(s), 3 samples in all, every 0.0005 s>
     """
-    file = Path(path).expanduser()
-    if not file.is_file():
-        raise FileNotFoundError(f"There is no file {file}.")
+    file = delimited.existing(path)
     if file.suffix.lower() == ".abf":
         return _read_abf(file, dt, channel)
     if file.suffix.lower() not in (".npy", ".npz"):
-        return _from_frame(_read_table(file), dt, columns)
+        try:
+            return _from_frame(sweep_text.read(file), dt, columns)
+        except DataError as error:
+            raise DataError(f"{file}: {error}") from None
     try:
         with file.open("rb") as opened:
             loaded = np.load(opened, allow_pickle=False)

@@ -53,7 +53,7 @@ def read_table(
         "csv" (any delimited text), "excel", "parquet", "feather", "dta", "sav", "por", "sas7bdat",
         "xpt", "rds" or "rdata". By default, what the file's first bytes or its ending show.
     sheet : str or int, optional
-        A workbook's sheet, by name or counted from 1. Needed if several have cells.
+        A workbook's sheet, by name or counted from 1. Needed if several hold tables.
     name : str, optional
         The data frame in an R file that holds several.
     encoding : str, optional
@@ -85,7 +85,7 @@ def read_table(
     >>> import hazardzoo as hz, pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "trial.csv")
-    ...     _ = path.write_text("Trial\\n\\nid;dose;seen\\n007;2,5;31.01.2024\\n012;n/a;01.02.2024\\n")
+    ...     _ = path.write_text("id;dose;seen\\n007;2,5;31.01.2024\\n012;n/a;01.02.2024\\n")
     ...     hz.read_table(path)
         id  dose       seen
     0  007   2.5 2024-01-31
@@ -176,10 +176,10 @@ def _text_rows(
         raise DataError("It is a web page or XML. Open it in a spreadsheet, and save it as CSV.")
     rows, found = delimited.split(text, separator, spaces=_ending(file) not in ("csv", "tsv"))
     first, *rest = [row for row in rows.values() if row][:200] or [[]]
-    if separator is None and found == "," and len(first) == 1 and rest:
-        # One column of numbers with decimal commas.
-        if all(len(row) <= 2 and cells.is_value(",".join(row)) for row in rest):
-            return delimited.split(text, ";", spaces=False)
+    # One column of numbers with decimal commas.
+    single = separator is None and found == "," and len(first) == 1
+    if single and all(len(row) <= 2 and cells.is_value(",".join(row)) for row in rest):
+        return delimited.split(text, ";", spaces=False)
     return rows, found
 
 

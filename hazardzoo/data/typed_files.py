@@ -35,7 +35,7 @@ def read_typed(
 
 
 def _labelled(codes: pd.Series, names: dict[Any, str]) -> pd.Series:
-    """Name the codes, unless they are 0/1, which serves as event and covariate, or a measurement."""
+    """Name the codes, unless only some have names, or they are 0/1, as an event must be."""
     if set(names) <= {0, 1} or not codes.dropna().isin(list(names)).all():
         return codes
     levels = list(dict.fromkeys(names[code] for code in sorted(names, key=_numbers_first)))

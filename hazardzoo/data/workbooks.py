@@ -13,7 +13,7 @@ from hazardzoo.extras import require
 
 
 def sheet_rows(content: bytes, sheet: str | int | None) -> Rows:
-    """Read one sheet of an .xlsx or .xls file, which need not be named if no other has cells."""
+    """Read one sheet of an .xlsx or .xls file, which need not be named if no other has a table."""
     with warnings.catch_warnings():
         # openpyxl warns of the styles and extensions that it would lose in writing.
         warnings.filterwarnings("ignore", module="openpyxl")
@@ -22,6 +22,8 @@ def sheet_rows(content: bytes, sheet: str | int | None) -> Rows:
         if sheet is None:
             found = {name: sheets[name]() for name in names if name not in hidden}
             found = {name: rows for name, rows in found.items() if rows}
+            # A sheet with one column, beside a table, holds notes.
+            found = {name: rows for name, rows in found.items() if _is_table(rows)} or found
             if len(found) > 1:
                 raise DataError(f"It has the sheets {listing(found, 20)}. Choose with `sheet`.")
             rows = next(iter(found.values()), {})
@@ -33,6 +35,10 @@ def sheet_rows(content: bytes, sheet: str | int | None) -> Rows:
             raise DataError(f"It has no sheet {sheet!r}. {suggestion(sheet, names)}")
     width = max(map(len, rows.values()), default=0)
     return {line: row + [None] * (width - len(row)) for line, row in rows.items()}
+
+
+def _is_table(rows: Rows) -> bool:
+    return sum(sum(not is_blank(cell) for cell in row) > 1 for row in rows.values()) > 1
 
 
 def _numbered(rows: Any) -> Rows:

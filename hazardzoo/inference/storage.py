@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hazardzoo.data.frames import from_other
 from hazardzoo.errors import DataWarning, FileFormatError, warn
 from hazardzoo.priors import PriorTable
 from hazardzoo.terms.choices import Choices
@@ -44,6 +45,7 @@ def plain(value: Any) -> Any:
     """Turn NumPy values and tuples into what JSON holds; other objects become their text."""
 
     def convert(item: Any) -> Any:
+        item = from_other(item)
         return (
             item.tolist()
             if isinstance(item, np.ndarray | np.generic | pd.Index | pd.Series)

@@ -1,6 +1,7 @@
 """Reading a formula into ordinary Wilkinson terms and calls of the special ones."""
 
 import ast
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from typing import Any
 
 import formulaic
 
+from hazardzoo import limits
 from hazardzoo.errors import FormulaError, listing, suggestion
 from hazardzoo.terms.expression import FUNCTION_NAMES, Expression, restore_names
 
@@ -26,13 +28,14 @@ _SPECIALS: dict[str, tuple[int, int, tuple[str, ...]]] = {
     "offset": (1, 1, ()),
 }
 _COLUMN_OPTIONS = ("by", "slope")
-_LONGEST_FORMULA = 20_000
+_COUNTLESS = 10**9
 
+# The two ranges hold accents and vowel signs, which \w leaves out.
 _TOKEN = re.compile(
     r"""(?P<text>'[^']*'|"[^"]*")
     |`(?P<quoted>[^`]+)`
     |(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)
-    |(?P<name>[^\W\d][\w.]*)(?P<after>\s*(?:\(|=(?!=)))?""",
+    |(?P<name>[^\W\d][\w.\u0300-\u036f\u0900-\u0eff]*)(?P<after>\s*(?:\(|=(?!=)))?""",
     re.VERBOSE,
 )
 
@@ -76,12 +79,17 @@ def parse(text: str) -> Formula:
     """Read a formula. Nothing in it is ever run as Python."""
     if not isinstance(text, str):
         raise FormulaError(f"A formula must be text, not {type(text).__name__}.")
-    if len(text) > _LONGEST_FORMULA:
-        raise FormulaError(f"A formula can have at most {_LONGEST_FORMULA:,} characters.")
+    if len(text) > limits.FORMULA_CHARACTERS:
+        raise FormulaError(f"A formula can have at most {limits.FORMULA_CHARACTERS:,} characters.")
     safe, names = _replace_names(text)
     safe = safe.strip().removeprefix("~").replace("^", "**")
     if "~" in re.sub(r"'[^']*'|\"[^\"]*\"", "", safe):
         raise FormulaError(f"{text!r}: give only what follows the '~'; arguments name the outcome.")
+    if _count_terms(safe) > limits.FORMULA_TERMS:
+        raise FormulaError(
+            f"The formula expands to over {limits.FORMULA_TERMS:,} terms. Write out the "
+            "interactions that matter, as a:b, or take all pairs with (a + b + c)**2."
+        )
     try:
         parsed = formulaic.Formula(safe.strip() or "1", _ordering="none")
         trees = [
@@ -108,6 +116,37 @@ def parse(text: str) -> Formula:
         elif not isinstance(term[0], ast.Constant) or len(term) > 1:
             linear.append(tuple(Expression(tree, names) for tree in term))
     return Formula(tuple(linear), tuple(specials))
+
+
+def _count_terms(safe: str) -> int:
+    """Bound the number of terms without expanding them: thirty factors joined by * make 2**30."""
+
+    def count(tree: ast.expr) -> int:
+        if not isinstance(tree, ast.BinOp):
+            return 1
+        left = count(tree.left)
+        match tree.op, tree.right:
+            case ast.Pow(), ast.Constant(int(power)):
+                # formulaic visits every ordered choice, so that is what takes the time.
+                distinct = sum(math.comb(left, k + 1) for k in range(min(power, left, 20)))
+                return min(max(distinct, left ** min(power, 64) // 100), _COUNTLESS)
+            case ast.Mult(), _:
+                return min((left + 1) * (count(tree.right) + 1) - 1, _COUNTLESS)
+            case ast.MatMult(), _:
+                return min(left * count(tree.right), _COUNTLESS)
+        return left + count(tree.right)
+
+    total = 0
+    try:
+        tree = ast.parse(safe.strip().replace(":", "@"), mode="eval").body
+        # A long sum is a deep tree, so it is walked without recursion.
+        while isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add | ast.Sub):
+            total, tree = total + count(tree.right), tree.left
+        return total + count(tree)
+    except (RecursionError, MemoryError):
+        return _COUNTLESS
+    except (SyntaxError, ValueError):
+        return 0  # formulaic has the better message.
 
 
 def _replace_names(text: str) -> tuple[str, dict[str, str]]:

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from hazardzoo import limits
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import DataError, FormulaError, require_choice
 from hazardzoo.terms.base import MAIN, Setting
 from hazardzoo.terms.basis import KINDS, Basis
 
 BASELINE_KNOTS, EFFECT_KNOTS = 20, 10
-_MOST_KNOTS = 500
 # A walk in discrete time has a knot for each period, up to this many.
 _MOST_STEPS = 200
 _TYPICAL_SHARES = (np.arange(1000) + 0.5) / 1000
@@ -45,10 +45,10 @@ def make_basis(
     if (
         isinstance(count, bool)
         or not isinstance(count, int)
-        or not int("knots" in options) <= count <= _MOST_KNOTS
+        or not int("knots" in options) <= count <= limits.KNOTS
     ):
         raise FormulaError(
-            f"{name}: `knots` must be 1 to {_MOST_KNOTS} inner knots, as a count or a list."
+            f"{name}: `knots` must be 1 to {limits.KNOTS} inner knots, as a count or a list."
         )
     if listed and not (np.isfinite(knots).all() and (np.diff(knots) > 0).all()):
         raise FormulaError(f"{name}: the list of `knots` must increase.")

@@ -1,5 +1,6 @@
 """Linear and categorical effects, and offsets."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -7,13 +8,15 @@ import formulaic
 import numpy as np
 import pandas as pd
 
+from hazardzoo import limits
 from hazardzoo.arrays import Floats
-from hazardzoo.errors import DataError
+from hazardzoo.errors import DataError, FormulaError
 from hazardzoo.terms.base import Piece, Setting, Term
-from hazardzoo.terms.expression import Expression, centre_and_spread
+from hazardzoo.terms.expression import Expression, Variable, centre_and_spread
 from hazardzoo.terms.parameters import Coefficient
 
-_MOST_LEVELS = 1_000
+# The design is built, centred, sorted and packed.
+_COPIES_OF_DESIGN = 4
 # A factor in a column name of formulaic's, such as "v0_[T.2]:v1_".
 _FACTOR = re.compile(r"(v\d+_)(?:\[(T\.)?(\d+)\])?")
 
@@ -49,14 +52,19 @@ class Linear(Term):
         self.columns = [column for e in factors.values() for column in e.columns]
         self._variables = {f"v{i}_": setting.variable(e) for i, e in enumerate(factors.values())}
         for variable in self._variables.values():
-            if variable.levels is not None and not 1 < len(variable.levels) <= _MOST_LEVELS:
+            if variable.levels is not None and not 1 < len(variable.levels) <= limits.FACTOR_LEVELS:
                 remedy = (
                     "Remove it" if len(variable.levels) == 1 else f"Use frailty({variable.label})"
                 )
                 raise DataError(
                     f"{variable.label!r} has {len(variable.levels):,} level(s), and a factor needs "
-                    f"2 to {_MOST_LEVELS:,}. {remedy}."
+                    f"2 to {limits.FACTOR_LEVELS:,}. {remedy}."
                 )
+        _require_room(
+            products,
+            dict(zip(factors, self._variables.values(), strict=True)),
+            len(setting.frame_of(equations)),
+        )
         stand_in = dict(zip(factors, self._variables, strict=True))
         formula = " + ".join(":".join(stand_in[e.label] for e in product) for product in products)
         # formulaic decides the contrasts, on one row; multiplying them out here is much faster.
@@ -119,6 +127,26 @@ class Linear(Term):
         values = self._values(frame).T
         values -= self._centres
         return [Piece(values, np.array([[c.index for c in self._coefficients]]))]
+
+
+def _require_room(
+    products: Sequence[Sequence[Expression]], variables: dict[str, Variable], rows: int
+) -> None:
+    """Refuse interactions, and designs, that are too large, before any column is made."""
+    contrasts = {name: len(v.levels) - 1 if v.levels else 1 for name, v in variables.items()}
+    sizes = {
+        ":".join(e.label for e in product): math.prod(contrasts[e.label] for e in product)
+        for product in products
+    }
+    largest, count = max(sizes, key=sizes.__getitem__), sum(sizes.values())
+    remedy = f"The largest term is {largest!r}: merge its levels, or use frailty() for the groups."
+    if count > limits.LINEAR_COEFFICIENTS:
+        raise FormulaError(
+            f"The ordinary terms need {count:,} or more coefficients, over the limit of "
+            f"{limits.LINEAR_COEFFICIENTS:,}. {remedy}"
+        )
+    what = f"A design of {rows:,} rows and {count:,} coefficients"
+    limits.require_memory(8.0 * _COPIES_OF_DESIGN * rows * count, what, remedy)
 
 
 class Intercept(Term):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hazardzoo import limits
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.errors import HazardzooError
 
@@ -13,7 +14,6 @@ from hazardzoo.errors import HazardzooError
 _EVEN_SHARE = 0.25
 # Cells crowd towards the origin, where a hazard can change fast before any event shows it.
 _CROWDING = 1.5
-_MOST_CELLS = 10_000
 
 
 @dataclass(frozen=True)
@@ -98,15 +98,23 @@ class TimeScale:
         first, last = self.span()
         if cells is None or isinstance(cells, int | np.integer):
             count = default if cells is None else int(cells)
-            if not 1 <= count <= _MOST_CELLS:
-                raise HazardzooError(f"`grid` must be between 1 and {_MOST_CELLS:,} cells.")
+            if not 1 <= count <= limits.GRID_CELLS:
+                raise HazardzooError(
+                    f"`grid` must be between 1 and {limits.GRID_CELLS:,} cells. Exposure is "
+                    "exact on any grid, and a few hundred are enough."
+                )
             groups = [[e] for e, span in enumerate(self.spans) if span]
             inner = self.quantiles(np.linspace(0, 1, count + 1)[1:-1] ** _CROWDING, groups)
             return self.coarsen(np.concatenate([[first], inner, [last]]))
         cuts = np.asarray(cells, dtype=float)
+        if cuts.size > limits.GRID_CELLS:
+            raise HazardzooError(
+                f"`grid` has {cuts.size:,} times, over the limit of {limits.GRID_CELLS:,}. "
+                "Exposure is exact on any grid: give fewer, or leave it out."
+            )
         if (
             cuts.ndim != 1
-            or not 0 < len(cuts) <= _MOST_CELLS
+            or not len(cuts)
             or not np.isfinite(cuts).all()
             or (np.diff(cuts) <= 0).any()
         ):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hazardzoo import limits
 from hazardzoo.arrays import Bools, Floats, Ints
 from hazardzoo.errors import FormulaError, HazardzooError, listing, suggestion
 from hazardzoo.families.channel import simulation
@@ -40,6 +41,11 @@ def _parse(text: str) -> tuple[list[str], list[Edge]]:
                 "with commas, as in 'C <-> O, O -> I'."
             )
         states += [name for name in dict.fromkeys(parts[::2]) if name not in states]
+        if len(states) > limits.SCHEME_STATES:
+            raise FormulaError(
+                f"The scheme has over {limits.SCHEME_STATES} states, which is the limit. For "
+                "several channels in a patch, give one channel's scheme and `channels=`."
+            )
         for left, arrow, right in zip(parts[::2], parts[1::2], parts[2::2], strict=False):
             i, j = states.index(left), states.index(right)
             if i == j:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import date
 from functools import cache
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hazardzoo.arrays import Floats
-from hazardzoo.data import columns
+from hazardzoo.data import columns, durations
 from hazardzoo.data.graph import Graph
 from hazardzoo.families.discrete.result import DiscreteDurationFit
 from hazardzoo.families.discrete.structure import PeriodStructure, discrete_structure
@@ -81,6 +82,8 @@ def discrete_duration(
     censored: Any = 0,
     link: str = "logit",
     censoring: str = "end",
+    origin: str | date | None = None,
+    time_unit: str | None = None,
     graph: Graph | None = None,
     cuts: Sequence[float] | None = None,
     person_period: bool = False,
@@ -96,7 +99,9 @@ def discrete_duration(
         As for `survival`. Here ``baseline`` and ``tv`` are first-order random walks by default,
         and ``damped(x)`` is a smooth whose strength changes over time.
     width : float
-        Period t is ``((t - 1) * width, t * width]``.
+        Period t is ``((t - 1) * width, t * width]``; for dates, in `time_unit`.
+    origin, time_unit : optional
+        For times that are dates, as for `survival`.
     link : {"logit", "cloglog", "probit"}
         With several causes, the logit is multinomial.
     censoring : {"end", "start"}
@@ -139,6 +144,9 @@ def discrete_duration(
         "person_period": person_period,
         "correlated_steps": correlated_steps,
     }
-    return DiscreteDurationModel.new(
-        discrete_structure(data, plain(arguments), Choices(), graph), priors
+    data, dating, notes = durations.counted(
+        data, [time, entry], start=entry, id=id, origin=origin, time_unit=time_unit, missing=missing
     )
+    structure = discrete_structure(data, plain(arguments | dating), Choices(), graph)
+    structure.notes[:0] = notes
+    return DiscreteDurationModel.new(structure, priors)

@@ -1,6 +1,7 @@
 """Hazards by period for new subjects, draw by draw."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
+from hazardzoo import limits
 from hazardzoo.arrays import Floats
-from hazardzoo.data.periods import MOST_PERIODS
+from hazardzoo.data.columns import spelt_like
 from hazardzoo.errors import ExtrapolationWarning, HazardzooError, warn
 from hazardzoo.families.discrete.structure import PeriodStructure, whole_shift
 from hazardzoo.inference.draws import thinned
@@ -41,11 +43,13 @@ class Hazards:
         rng: np.random.Generator,
         unknown: str = "marginal",
     ) -> None:
-        if n_periods > MOST_PERIODS:
+        if n_periods > limits.PERIODS:
             raise HazardzooError(
-                f"That is {n_periods:,} periods, over the limit of {MOST_PERIODS:,}. Ask for "
+                f"That is {n_periods:,} periods, over the limit of {limits.PERIODS:,}. Ask for "
                 "earlier times."
             )
+        names = structure.specification.data.columns
+        subjects = replace(subjects, frame=spelt_like(subjects.frame, names))
         self._structure, self.subjects, self.n_periods = structure, subjects, n_periods
         self._shift = whole_shift(structure.second, subjects.frame, np.zeros(len(subjects.frame)))
         points = [np.arange(1.0, n_periods + 1)]
@@ -127,6 +131,10 @@ def predict_by_period(
     if name in ("hazard", "event_probability"):
         number = np.maximum(number, start + 1)
     draws = points[:, thinned(points, options.draws)].reshape(-1, points.shape[-1])
+    causes = 1 if name == "survival" else len(structure.causes)
+    limits.require_room_for_prediction(
+        len(draws), len(subjects.rows), len(asked), causes, summary=options.summary
+    )
     hazards = Hazards(
         structure,
         subjects,

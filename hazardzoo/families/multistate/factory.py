@@ -1,11 +1,12 @@
 """`hz.survival` and `hz.multistate`."""
 
 from collections.abc import Mapping, Sequence
+from datetime import date
 from typing import Any
 
 import pandas as pd
 
-from hazardzoo.data import columns
+from hazardzoo.data import columns, durations
 from hazardzoo.data.graph import Graph
 from hazardzoo.data.spells import EVENT_FREE, multistate_spells, survival_spells
 from hazardzoo.data.transitions import split_transitions
@@ -83,6 +84,8 @@ def survival(
     id: str | None = None,
     causes: Mapping[Any, str] | None = None,
     censored: Any = 0,
+    origin: str | date | None = None,
+    time_unit: str | None = None,
     graph: Graph | None = None,
     grid: int | Sequence[float] | None = None,
     missing: str = "error",
@@ -99,7 +102,8 @@ def survival(
         The terms of the log hazard, such as ``"sex + tv(ulcer) + s(thickness)"``. With `causes`,
         a string gives each cause its own copy, and a dict gives terms by cause or by ``"*"``.
     time, event : str
-        The columns of the time at which a row ends, and of how: 0/1 or boolean, or `causes`.
+        The columns of the time at which a row ends, and of how: 0/1, boolean, yes/no, or
+        `causes`. Times are numbers, durations or dates.
     entry : str, optional
         The column of the time at which a row starts; 0 by default.
     id : str, optional
@@ -108,6 +112,12 @@ def survival(
         The name of each code of `event` that is an event.
     censored : code or list of codes
         With `causes`, what means censored. Any other code is an error.
+    origin : str or date, optional
+        For times that are dates: when time is 0. A column of dates, such as that of birth, or one
+        date for all. By default, each subject's first `entry`.
+    time_unit : {"days", "weeks", "months", "years", "hours", "minutes", "seconds"}, optional
+        The unit that dates and durations are counted in, and so that of hazards and of predictions'
+        times. Days by default; a year is 365.25 days, and a month a twelfth of that.
     graph : Graph, optional
         The regions and their neighbours, for ``car(region)``.
     grid : int or list of float, optional
@@ -147,9 +157,12 @@ def survival(
         "grid": grid,
         "missing": missing,
     }
-    return EventHistoryModel.new(
-        survival_structure(data, plain(arguments), Choices(), graph), priors
+    data, dating, notes = durations.counted(
+        data, [time, entry], start=entry, id=id, origin=origin, time_unit=time_unit, missing=missing
     )
+    structure = survival_structure(data, plain(arguments | dating), Choices(), graph)
+    structure.notes[:0] = notes
+    return EventHistoryModel.new(structure, priors)
 
 
 def multistate(
@@ -164,6 +177,8 @@ def multistate(
     clock: str = "forward",
     transitions: Sequence[str] | None = None,
     entered: str | None = None,
+    origin: str | date | None = None,
+    time_unit: str | None = None,
     graph: Graph | None = None,
     grid: int | Sequence[float] | None = None,
     missing: str = "error",
@@ -191,8 +206,8 @@ def multistate(
     entered : str, optional
         The column of the time at which the current state was entered, if that can be before a
         subject's first row.
-    graph, grid, missing, priors
-        As for `survival`.
+    origin, time_unit, graph, grid, missing, priors
+        As for `survival`. Dates count by default from each subject's first `start`.
 
     Returns
     -------
@@ -222,9 +237,19 @@ def multistate(
         "missing": missing,
     }
     arguments["transitions"] = [transitions] if isinstance(transitions, str) else transitions
-    return EventHistoryModel.new(
-        multistate_structure(data, plain(arguments), Choices(), graph), priors
+    data, dating, notes = durations.counted(
+        data,
+        [start, stop, entered],
+        start=start,
+        id=id,
+        origin=origin,
+        time_unit=time_unit,
+        missing=missing,
+        earlier=entered,
     )
+    structure = multistate_structure(data, plain(arguments | dating), Choices(), graph)
+    structure.notes[:0] = notes
+    return EventHistoryModel.new(structure, priors)
 
 
 def survival_structure(

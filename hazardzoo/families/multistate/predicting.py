@@ -7,10 +7,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from hazardzoo import limits
 from hazardzoo.arrays import Bools, Floats
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families.multistate.prediction import Prediction
 from hazardzoo.families.multistate.scenario import equations_named, multipliers, start_distribution
+from hazardzoo.inference.draws import thinned
 from hazardzoo.inference.predicting import Options
 from hazardzoo.inference.spatial_result import SpatialFit
 
@@ -62,9 +64,25 @@ class PredictingFit(SpatialFit):
             self.model.structure, self._world, times, newdata, Options.of(options), **kind
         )
 
+    def _run(
+        self, prediction: Prediction, name: str, coords: Mapping[str, Any], compute: Any
+    ) -> xr.DataArray:
+        options, scenario, times = prediction.options, prediction.scenario, len(prediction.times)
+        limits.require_room_for_prediction(
+            len(self.points) * len(thinned(self.points, options.draws)),
+            len(scenario.subjects.rows),
+            times,
+            *map(len, coords.values()),
+            summary=options.summary,
+        )
+        # Even one draw needs every transition's rate at every time, for each node of a frailty.
+        rates = len(scenario.profiles.weights) * len(scenario.source) * times
+        limits.require_memory(8.0 * rates, f"One draw at {times:,} times", "Ask for fewer times.")
+        return prediction.run(name, self.points, coords, compute)
+
     def _by_transition(self, name: str, prediction: Prediction, compute: Any) -> xr.DataArray:
         names = self.model.structure.names
-        result = prediction.run(name, self.points, {"transition": names}, compute)
+        result = self._run(prediction, name, {"transition": names}, compute)
         return result if len(names) > 1 else result.isel(transition=0, drop=True)
 
     def hazard(self, times: ArrayLike, newdata: Any = None, **options: Any) -> xr.DataArray:
@@ -182,7 +200,7 @@ class PredictingFit(SpatialFit):
             hazards = prediction.hazard(*which)
             return np.log(hazards[..., pair[0][0]] / hazards[..., pair[1][0]])
 
-        return prediction.run("log_hazard_ratio", self.points, {}, compute)
+        return self._run(prediction, "log_hazard_ratio", {}, compute)
 
     def _occupancy(
         self,
@@ -201,8 +219,8 @@ class PredictingFit(SpatialFit):
             values = prediction.occupancy(subject, draws, first, starts)[:, :, part, 0]
             return values if summed is None else values[..., summed].sum(axis=-1)
 
-        return prediction.run(
-            name, self.points, {"state": self.model.states} if summed is None else {}, compute
+        return self._run(
+            prediction, name, {"state": self.model.states} if summed is None else {}, compute
         )
 
     def _transient(self) -> Bools:
@@ -348,9 +366,9 @@ class PredictingFit(SpatialFit):
                 :, :, _PROBABILITY
             ][..., run, states]
 
-        return prediction.run(
+        return self._run(
+            prediction,
             "cumulative_incidence",
-            self.points,
             {"state": [self.model.states[s] for s in states]},
             compute,
         )
@@ -385,9 +403,9 @@ class PredictingFit(SpatialFit):
                 :, :, _PROBABILITY
             ]
 
-        return prediction.run(
+        return self._run(
+            prediction,
             "transition_probability",
-            self.points,
             {"from_state": states, "to_state": states},
             compute,
         )

@@ -1,7 +1,7 @@
 """A prediction's setting: who, from when, in which world; and the rates that follow from it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -102,6 +102,8 @@ class Scenario:
         simulated: bool,
         unknown: str = "marginal",
     ) -> None:
+        names = structure.specification.data.columns
+        subjects = replace(subjects, frame=columns.spelt_like(subjects.frame, names))
         self.structure, self.subjects = structure, subjects
         points = [midpoints(cuts) for cuts in structure.cuts]
         self.profiles = Profiles(
