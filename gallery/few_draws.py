@@ -1,4 +1,4 @@
-"""The cell that `run.py` puts before a notebook's own, so that every fit takes few draws."""
+"""Importing this makes every fit take few draws. `run.py` does so before it checks a notebook."""
 
 import functools
 import inspect

@@ -1,4 +1,4 @@
-"""What each command does. Results go to standard output, and all else to standard error."""
+"""The commands that need a model. Only results go to standard output."""
 
 import io
 import shlex
@@ -12,18 +12,12 @@ import pandas as pd
 
 import hazardzoo as hz
 from hazardzoo.cli import building, predictions
-from hazardzoo.cli.parser import OK, UNTRUSTED
-from hazardzoo.cli.samples import sample_files
+from hazardzoo.cli.parser import OK, UNTRUSTED, tell
 from hazardzoo.cli.spec import fit_table, is_saved_fit, read_spec, spec_text
 from hazardzoo.errors import HazardzooError, require_choice
 from hazardzoo.inference import storage
 from hazardzoo.reporting.output import csv_bytes, csv_text, destination, write_file
 from hazardzoo.reporting.parts import Table
-
-
-def _tell(given: Namespace, message: str) -> None:
-    if not given.quiet:
-        print(message, file=sys.stderr)
 
 
 def _check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:
@@ -49,19 +43,6 @@ def _aligned(summary: pd.DataFrame) -> str:
     return pd.DataFrame.from_dict(rows, orient="index", columns=summary.columns).to_string()
 
 
-def init(given: Namespace) -> int:
-    contents = {given.folder / name: text for name, text in sample_files(given.family).items()}
-    for path, content in contents.items():
-        if path.exists() and path.read_bytes() != content:
-            raise HazardzooError(f"{path} exists, and is left as it is. Name another folder.")
-    given.folder.mkdir(parents=True, exist_ok=True)
-    for path, content in contents.items():
-        write_file(path, content)
-    _tell(given, f"Wrote {', '.join(map(str, contents))}.")
-    _tell(given, f"Next: hazardzoo fit {shlex.quote(str(list(contents)[-1]))}")
-    return OK
-
-
 def fit(given: Namespace) -> int:
     spec, prob = read_spec(given.spec), given.prob or 0.95
     output = given.output or spec.path.with_suffix(".nc")
@@ -83,9 +64,9 @@ def fit(given: Namespace) -> int:
     if given.report:
         hz.report(result, given.report, prob=prob, progressbar=not given.quiet)
     written = [str(path) for path in (output, given.summary, given.report) if path]
-    _tell(given, f"Wrote {', '.join(written)}.")
+    tell(given, f"Wrote {', '.join(written)}.")
     if not given.report:
-        _tell(given, f"Next: hazardzoo report {shlex.quote(str(output))}")
+        tell(given, f"Next: hazardzoo report {shlex.quote(str(output))}")
     return _status(result)
 
 
@@ -101,7 +82,7 @@ def report(given: Namespace) -> int:
     _check_outputs([output], [given.fit])
     prob = given.prob or 0.95
     hz.report(result, output, title=given.title, prob=prob, progressbar=not given.quiet)
-    _tell(given, f"Wrote {output}.")
+    tell(given, f"Wrote {output}.")
     return _status(result)
 
 
@@ -114,7 +95,7 @@ def predict(given: Namespace) -> int:
     table = predictions.prediction_table(result, given)
     if given.output:
         write_file(given.output, csv_bytes(table))
-        _tell(given, f"Wrote {given.output}.")
+        tell(given, f"Wrote {given.output}.")
     else:
         print(csv_text(table), end="")
     return _status(result)
@@ -140,7 +121,7 @@ def sensitivity(given: Namespace) -> int:
         picture = io.BytesIO()
         result.plot().savefig(picture, format=given.plot.suffix[1:].lower(), dpi=130)
         write_file(given.plot, picture.getvalue())
-    _tell(given, f"Wrote {', '.join(str(path) for path in (output, given.plot) if path)}.")
+    tell(given, f"Wrote {', '.join(str(path) for path in (output, given.plot) if path)}.")
     for name, message in result.failures.items():
         print(f"hazardzoo: the fit under {name!r} failed. {message}", file=sys.stderr)
     return UNTRUSTED if result.failures else OK
@@ -154,5 +135,5 @@ def spec(given: Namespace) -> int:
     if given.output.exists():
         raise HazardzooError(f"{given.output} exists, and is left as it is. Name another file.")
     write_file(given.output, spec_text(saved, given.fit, given.output.parent).encode())
-    _tell(given, f"Wrote {given.output}.")
+    tell(given, f"Wrote {given.output}.")
     return OK

@@ -9,6 +9,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
 from hazardzoo.cli.parser import FAILED, INTERRUPTED, parser
@@ -24,9 +25,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     signals: list[int] = []
     try:
         with _interruptible(signals), _plain_output():
-            from hazardzoo.cli import commands  # This is what loads PyMC.
-
-            status = getattr(commands, given.command)(given)
+            # Importing `commands` is what loads PyMC.
+            module = "samples" if given.command == "init" else "commands"
+            status = getattr(import_module(f"hazardzoo.cli.{module}"), given.command)(given)
             sys.stdout.flush()
             return int(status)
     except BrokenPipeError:

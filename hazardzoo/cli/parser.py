@@ -1,6 +1,7 @@
 """The commands and their flags. It imports nothing slow, so that help is quick."""
 
 import argparse
+import sys
 from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
@@ -35,6 +36,11 @@ exit status:
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(MISUSED, f"hazardzoo: error: {message}. See '{self.prog} --help'.\n")
+
+
+def tell(given: argparse.Namespace, message: str) -> None:
+    if not given.quiet:
+        print(message, file=sys.stderr)
 
 
 def probability(text: str) -> float:
@@ -80,7 +86,9 @@ def parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        own.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+        own.add_argument(
+            "-q", "--quiet", action="store_true", help="show only results, warnings and errors"
+        )
         own.add_argument("--traceback", action="store_true", help="show where an error arose")
         return own
 

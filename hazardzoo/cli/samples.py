@@ -1,11 +1,16 @@
-"""The spec and the data that `hazardzoo init` writes for each family."""
+"""`hazardzoo init`: a spec and sample data for each family."""
 
+import shlex
+from argparse import Namespace
 from importlib.resources import files
 
 import numpy as np
 import pandas as pd
 
 import hazardzoo as hz
+from hazardzoo.cli.parser import OK, tell
+from hazardzoo.errors import HazardzooError
+from hazardzoo.reporting.output import write_file
 
 
 def _csv(table: pd.DataFrame) -> bytes:
@@ -53,7 +58,20 @@ def _data(family: str) -> dict[str, bytes]:
     }
 
 
-def sample_files(family: str) -> dict[str, bytes]:
+def _contents(family: str) -> dict[str, bytes]:
     """Return the files' contents by name, the spec last."""
     name = f"{family}.toml"
     return _data(family) | {name: files("hazardzoo.cli").joinpath("specs", name).read_bytes()}
+
+
+def init(given: Namespace) -> int:
+    contents = {given.folder / name: text for name, text in _contents(given.family).items()}
+    for path, content in contents.items():
+        if path.exists() and path.read_bytes() != content:
+            raise HazardzooError(f"{path} exists, and is left as it is. Name another folder.")
+    given.folder.mkdir(parents=True, exist_ok=True)
+    for path, content in contents.items():
+        write_file(path, content)
+    tell(given, f"Wrote {', '.join(map(str, contents))}.")
+    tell(given, f"Next: hazardzoo fit {shlex.quote(str(list(contents)[-1]))}")
+    return OK

@@ -4,6 +4,7 @@ import inspect
 import types
 import typing
 from collections.abc import Callable, Collection, Mapping, Sequence
+from datetime import date
 from typing import Any
 
 from hazardzoo.errors import HazardzooError, listing, suggestion
@@ -16,6 +17,7 @@ _KINDS: dict[Any, tuple[Any, str]] = {
     Mapping: (dict, "a table"),
     Sequence: (list, "a list"),
     tuple: (list, "a list"),
+    date: (date, "a date"),
 }
 
 
@@ -55,3 +57,7 @@ def check_type(where: str, value: Any, annotation: Any) -> None:
     ):
         wanted = " or ".join(dict.fromkeys(words for _, words in known))
         raise HazardzooError(f"{where} must be {wanted}, not {value!r}.")
+    for choice in choices:
+        if typing.get_origin(choice) is Sequence and isinstance(value, list):
+            for item in value:
+                check_type(f"Each item of {where}", item, typing.get_args(choice)[0])

@@ -124,7 +124,10 @@ def _without_none(table: Mapping[str, Any]) -> dict[str, Any]:
 def spec_text(saved: SavedFit, path: Path, folder: Path) -> str:
     """Write the spec of the fit saved at `path`, for a spec file in `folder`."""
     arguments = _without_none(saved.arguments)
-    arguments.pop("unit", None)
+    # These describe the data as they were first read; the saved ones are plain numbers.
+    unit = arguments.get("time_unit")
+    arguments = {k: v for k, v in arguments.items() if k not in ("unit", "origin", "time_unit")}
+    times = f" Their times are in {unit}." if unit else ""
     if saved.factory.endswith("volatility"):
         arguments = {name: name for name in SERIES if name in saved.data} | arguments
     try:
@@ -143,6 +146,6 @@ def spec_text(saved: SavedFit, path: Path, folder: Path) -> str:
         for entry in saved.priors.values()
     ]
     return (
-        "# The data, and any graph, are those that the saved fit holds.\n"
+        f"# The data, and any graph, are those that the saved fit holds.{times}\n"
         f"{tomli_w.dumps(document)}\n[priors]\n# Defaults are shown as comments.\n{''.join(priors)}"
     )

@@ -75,6 +75,21 @@ def test_the_spec_of_a_fit_made_in_python(run):
     assert hz.load("again.nc").summary().equals(fit.summary())
 
 
+def test_a_spreadsheet_with_dates(run):
+    data = hz.datasets.melanoma()
+    surgery = pd.to_datetime(data["year"], format="%Y")
+    data = data.assign(Surgery=surgery, time=surgery + pd.to_timedelta(data["time"], "D"))
+    data["died"] = data["died"].map({True: "Yes", False: "no"})
+    data.rename(columns=str.title).to_csv("melanoma.csv", sep=";", decimal=",", index=False)
+    Path("spec.toml").write_text(SPEC + 'origin = "surgery"\n')
+    run("fit", "spec.toml")
+    run("spec", "spec.nc", "-o", "again.toml")
+    run("fit", "again.toml")
+    expected = laplace(melanoma_model("sex + ulcer"), draws=100).summary()
+    for name in ("spec.nc", "again.nc"):
+        np.testing.assert_allclose(hz.load(name).summary(), expected)
+
+
 def test_a_fit_that_did_not_converge_is_saved_and_flagged(run):
     Path("spec.toml").write_text(SPEC.replace("laplace", "nuts").replace("100", "20"))
     assert "too few effective draws" in run("fit", "spec.toml", status=3).err

@@ -37,6 +37,7 @@ def folder():
         ('"died"', '"status"', "rows 1, 2, 3"),
         ("sex + ulcer", "sexx", "Did you mean 'sex'"),
         ("sex + ulcer", "car(year)", "Add [graph]"),
+        ("[arguments]", '[arguments]\ngrid = ["a"]', "Each item of [arguments] grid"),
         ("draws", "drawz", "no option 'drawz'"),
         ("seed = 1", 'seed = "one"', "random_seed must be a whole number"),
         ("[fit]", '[priors]\nsex = "Norml(0, 1)"\n[fit]', "Did you mean 'Normal'"),
