@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazardzoo.arrays import Ints
+from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data import dates
 from hazardzoo.errors import DataError, DataWarning, listing, warn
 
@@ -44,6 +44,9 @@ _PLAIN = {
 }
 # A leading zero, or more digits than a float keeps, marks an identifier.
 _IDENTIFIER = re.compile(r"0\d+|\d{16,}")
+_NOT_PLAIN = re.compile(r"[^-+.0-9e\n]|\n0\d")
+# A point that three digits do not follow cannot be grouping thousands.
+_CLEAR_POINT = re.compile(r"\.(?!\d{3}\n)")
 
 
 def tidy(text: str) -> str:
@@ -119,12 +122,17 @@ def typed(
 ) -> pd.DataFrame:
     """Give each column its type. One column's "2,5" or "25/12" settles the others' spelling."""
     absent = {_spell(value).casefold() for value in na_values} | {""}
+    usual = [name for name in cells if name not in text and absent == {""} and decimal != ","]
+    result = {name: found for name in usual if (found := _plain_numbers(cells[name])) is not None}
     columns = [
-        _column(name, cells[name], absent if name in text else absent | _MISSING) for name in cells
+        _column(name, cells[name], absent if name in text else absent | _MISSING)
+        for name in cells
+        if name not in result
     ]
     free = [column for column in columns if column.name not in text]
     marks = {column.name: column.marks() for column in free}
     shown = {found[0] for found in marks.values() if len(found) == 1}
+    shown |= {"." for values in result.values() if (values % 1 > 0).any()}
     dated = {
         c.name: c
         for c in free
@@ -135,7 +143,6 @@ def typed(
     if dayfirst is None:
         orders = {order for c in dated.values() for order in dates.orders_shown(c.texts)}
         dayfirst = orders.pop() if len(orders) == 1 else None
-    result = {}
     for column in columns:
         if column.name in text:
             values = column.as_text()
@@ -146,7 +153,24 @@ def typed(
         else:
             values = column.as_text() if quiet else _words(column)
         result[column.name] = values.reset_index(drop=True)
-    return pd.DataFrame(result)
+    return pd.DataFrame({name: result[name] for name in cells})
+
+
+def _plain_numbers(cells: pd.Series) -> pd.Series | None:
+    """Read at once a column that has only one reading, as a program writes it. It saves time."""
+    try:
+        joined = "\n".join(["", *cells.tolist(), ""])
+        if _NOT_PLAIN.search(joined) or ("." in joined and not _CLEAR_POINT.search(joined)):
+            return None
+        values = np.where(cells == "", "nan", cells).astype(float)
+    except (TypeError, ValueError):
+        return None
+    return None if (np.abs(values) >= 1e15).any() else pd.Series(_whole_if_all(values))
+
+
+def _whole_if_all(values: Floats) -> Any:
+    whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
+    return values.astype(np.int64) if whole else values
 
 
 def _spell(value: Any) -> str:
@@ -188,8 +212,7 @@ def _numbers(column: _Column, mark: str) -> pd.Series:
     values = np.array(read, dtype=float)
     if all(isinstance(v, bool) for v in read):
         return pd.Series(values.astype(bool)[column.codes])
-    whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
-    return pd.Series((values.astype(np.int64) if whole else values)[column.codes])
+    return pd.Series(_whole_if_all(values)[column.codes])
 
 
 def _words(column: _Column) -> pd.Series:
@@ -236,10 +259,10 @@ def plain(
         return values.dt.as_unit("us")
     if values.dtype.kind in "iuf" and absent == {""} and not as_text:
         numbers = values.to_numpy(dtype=float, na_value=np.nan)
+        numbers = np.where(np.isnan(numbers), np.nan, numbers)  # R's NA would signal.
         if (np.abs(numbers) >= 2**53).any():
             return values
-        whole = (numbers == np.round(numbers)).all()
-        return pd.Series(numbers.astype(np.int64) if whole else numbers)
+        return pd.Series(_whole_if_all(numbers))
     try:
         column = _column(name, values.set_axis(values.index + 1), {a.casefold() for a in absent})
     except TypeError:  # Lists and records cannot be compared, and no model uses them.

@@ -165,7 +165,7 @@ def _separator(text: str, spaces: bool) -> str:
         widths = Counter(len(row) for row in rows if len(row) > 1)
         if widths.total() < max(len(rows) / 4, min(len(rows), 2)):
             return 0
-        return widths.total() + max(widths.values(), default=0) / 2
+        return (widths.total() + max(widths.values(), default=0) / 2) / max(len(rows), 1)
 
     # Commas come last, as they also occur in names and numbers.
     best = max("\t;|,", key=agreement)

@@ -25,7 +25,7 @@ def from_other(data: Any) -> Any:
 
 
 def _polars(column: Any) -> pd.Series:
-    # Polars' own to_pandas needs pyarrow, which its users need not have.
+    # Unlike to_pandas, this leaves a Categorical's levels to be sorted, as those of text are.
     kind, name = column.dtype.base_type().__name__, column.name or None
     if kind == "Enum":
         levels = column.dtype.categories.to_list()

@@ -27,6 +27,8 @@ def table_of(rows: Rows, header: int | None, skip: Sequence[int]) -> pd.DataFram
         raise DataError(f"header={header!r} is not a line with headings. The first line is 1.")
     top = _heading_line(rows, lines) if header is None else header
     names = [heading(cell) for cell in rows[top]]
+    if _is_comment(rows[top]):
+        names[0] = names[0].lstrip("# ")
     body = _body(rows, lines[lines.index(top) + 1 :], rows[top])
     if not body:
         raise DataError(f"It has headings, on line {top}, but no rows of data.")
@@ -84,13 +86,15 @@ def _is_empty(row: list[Any]) -> bool:
     """Recognise blank rows, and rules of dashes."""
     if len(row) == 1:
         return is_blank(row[0])
+    if row and isinstance(row[0], str) and row[0].isalnum():  # The quick answer for most rows.
+        return False
     return all(
         cell is None or (isinstance(cell, str) and not cell.strip(" \t\u00a0-")) for cell in row
     )
 
 
 def _is_comment(row: list[Any]) -> bool:
-    return isinstance(row[0], str) and re.match(r"#(\s|#|$)", row[0]) is not None
+    return isinstance(row[0], str) and re.match(r"#[\s#]", row[0]) is not None
 
 
 def _heading_line(rows: Rows, lines: list[int]) -> int:
@@ -100,26 +104,26 @@ def _heading_line(rows: Rows, lines: list[int]) -> int:
     usual = float(np.median([w for w in widths.values() if w > 1] or [1]))
     if sum(w > 1 for w in widths.values()) < len(sample) / 4:
         usual = 1
+    # pandas and R leave their column of row numbers without a heading.
+    if usual == 2 and _filled(rows[sample[0]]) == [1] == _filled(rows[sample[-1]])[1:]:
+        widths[sample[0]] = 2
     above: list[int] = []
-    for n in sample:
-        values = sum(map(is_value, rows[n]))
+    for n, after in zip(sample, [*sample[1:], sample[-1]], strict=True):
         wide = widths[n] >= usual or widths[n] > max(usual / 2, 2)
-        if wide and values and not _is_comment(rows[n]):
-            # Headings may be years, as long as none above them is as wide.
-            if values < widths[n] and not any(widths[m] > usual / 2 for m in above):
-                if not _is_like_next(rows, sample, n):
-                    above.append(n)
-            elif not above:
-                break
-            if any(widths[m] > usual / 2 for m in above):
-                break
-            raise _no_headings(n)
-        above.append(n)
-        if widths[n] >= usual and not _is_comment(rows[n]):
+        free = not _is_comment(rows[n])
+        dated = _has_years(rows[n]) and not _has_years(rows[after])
+        if wide and free and any(map(is_value, rows[n])) and not dated:
+            if not any(widths[m] > usual / 2 for m in above):
+                raise DataError(
+                    f"Line {n} holds data, but a line above it must name the columns. Add a line "
+                    f"of headings, or pass header={n} to hz.read_table if these are the headings."
+                )
             break
-    if not above:
-        raise _no_headings(sample[0])
-    top = max(above, key=lambda n: (widths[n], not _is_comment(rows[n])))
+        above.append(n)
+        if widths[n] >= usual and free:
+            break
+    # NumPy writes its headings as a comment.
+    top = max(above, key=lambda n: (widths[n] > usual / 2, not _is_comment(rows[n]), widths[n]))
     if doubtful := [n for n in above if n < top and widths[n] > 2 and not _is_comment(rows[n])]:
         warn(
             f"The headings are taken from line {top}, and line(s) {listing(doubtful)} are left "
@@ -129,18 +133,10 @@ def _heading_line(rows: Rows, lines: list[int]) -> int:
     return top
 
 
-def _no_headings(line: int) -> DataError:
-    return DataError(
-        f"Line {line} holds data, but a line above it must name the columns. Add a line of "
-        "headings, "
-        f"or pass header={line} to hz.read_table if these are the headings."
-    )
-
-
-def _is_like_next(rows: Rows, lines: list[int], line: int) -> bool:
-    after = next((n for n in lines if n > line), line)
-    pairs = zip(rows[line], rows[after], strict=False)
-    return all(is_value(a) or not is_value(b) or is_blank(a) for a, b in pairs)
+def _has_years(row: list[Any]) -> bool:
+    """Recognise the headings of a table with a column for each year."""
+    values = [heading(cell) for cell in row if is_value(cell)]
+    return len(values) > 1 and all(re.fullmatch(r"(19|20)\d\d(\.0)?", v) for v in values)
 
 
 def _reject_second_heading(rows: Rows, top: int, body: list[int]) -> None:

@@ -105,10 +105,11 @@ def read_table(
         if format in typed_files.FORMATS:
             if separator is not None or header is not None or _listed(skip):
                 raise DataError("`separator`, `header` and `skip` are for text and Excel files.")
+            absent = {"", *map(label, _listed(na_values))}
             frame = _guarded(
-                typed_files.read_typed, format, content, format, name, encoding, labels
+                typed_files.read_typed, format, content, format, name, encoding, labels, absent
             )
-            return _tidied(frame, _listed(text), _listed(na_values), dayfirst)
+            return _tidied(frame, _listed(text), absent, dayfirst)
         if format == "excel":
             rows = _guarded(workbooks.sheet_rows, format, content, sheet)
         else:
@@ -184,14 +185,13 @@ def _text_rows(
 
 
 def _tidied(
-    frame: pd.DataFrame, text: list[str], na_values: list[Any], dayfirst: bool | None
+    frame: pd.DataFrame, text: list[str], absent: set[str], dayfirst: bool | None
 ) -> pd.DataFrame:
     """Give a typed file's columns the types that the same table has when read from text."""
     if frame.empty:
         raise DataError("It has no rows of data.")
     frame.columns = headings.distinct([headings.heading(name) for name in frame.columns])
     text = [find(frame.columns, name) for name in text]
-    absent = {label(value) for value in na_values} | {""}
     for name in frame:
         column = frame[name]
         if isinstance(column.dtype, pd.CategoricalDtype) and name not in text:

@@ -3,13 +3,17 @@
 import io
 import re
 import warnings
+import zipfile
 from collections.abc import Callable
 from typing import Any
 
 from hazardzoo.data.cells import is_blank
-from hazardzoo.data.delimited import Rows
-from hazardzoo.errors import DataError, listing, suggestion
+from hazardzoo.data.delimited import Rows, require_room
+from hazardzoo.errors import DataError, DataWarning, listing, suggestion, warn
 from hazardzoo.extras import require
+
+# A formula that a program wrote has no value until a spreadsheet has opened the file.
+_UNCOMPUTED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 
 
 def sheet_rows(content: bytes, sheet: str | int | None) -> Rows:
@@ -54,6 +58,17 @@ def _shown(value: Any, number_format: str | None) -> Any:
 
 def _xlsx(content: bytes) -> tuple[dict[str, Callable[[], Rows]], set[str]]:
     openpyxl = require("openpyxl", "files")
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        parts = [part for part in archive.infolist() if part.filename.startswith("xl/")]
+        require_room(sum(part.file_size for part in parts), 3)
+        sheets = (archive.read(part) for part in parts if "worksheets/" in part.filename)
+        uncomputed = [cell.decode() for sheet in sheets for cell in _UNCOMPUTED.findall(sheet)]
+    if uncomputed:
+        warn(
+            f"The formulas in {listing(uncomputed, 4)} were never computed, and read as missing. "
+            "Open the workbook in a spreadsheet, and save it.",
+            DataWarning,
+        )
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
 
     def reader(sheet: Any) -> Callable[[], Rows]:

@@ -39,8 +39,8 @@ def test_a_bad_cell_is_named(column, value, message):
 
 def test_other_bad_tables():
     data = hz.datasets.melanoma()
-    with pytest.raises(hz.DataError, match="no column 'Time'. Did you mean 'time'"):
-        hz.survival(data, time="Time", event="died")
+    with pytest.raises(hz.DataError, match="no column 'Times'. Did you mean 'time'"):
+        hz.survival(data, time="Times", event="died")
     with pytest.raises(hz.DataError, match=r"unknown codes \(3\) in rows 0, 1, 3"):
         hz.survival(data, time="time", event="status", causes={1: "melanoma"}, censored=2)
     with pytest.raises(hz.DataError, match="both a cause and censored"):
@@ -51,8 +51,10 @@ def test_other_bad_tables():
         melanoma_model("sex", data.rename(columns={"age": "sex"}))
     with pytest.raises(hz.DataError, match="dates"):
         melanoma_model("sex", data.assign(time=pd.Timestamp("2001-01-01")))
-    with pytest.raises(hz.DataError, match="DataFrame"):
+    with pytest.raises(hz.DataError, match="read_table"):
         melanoma_model("sex", "melanoma.csv")
+    with pytest.raises(hz.DataError, match="DataFrame"):
+        melanoma_model("sex", [1, 2])
 
 
 def test_rows_are_dropped_only_on_request_and_counted():

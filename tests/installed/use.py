@@ -43,12 +43,12 @@ def models():
 
 def check_extras_are_named():
     for name, reader, extra, module in (
-        ("a.parquet", hz.read_table, "files", "pyarrow"),
+        ("a.xlsx", hz.read_table, "files", "openpyxl"),
         ("a.dta", hz.read_table, "files", "pyreadstat"),
         ("a.abf", hz.read_sweeps, "abf", "pyabf"),
     ):
         assert find_spec(module) is None, f"{module} came with the plain install"
-        Path(name).write_bytes(b"any")
+        Path(name).write_bytes(b"PK\x03\x04" if module == "openpyxl" else b"any")
         try:
             reader(name)
         except ImportError as error:
