@@ -103,7 +103,7 @@ def _sweeps(spec: Spec, saved: storage.SavedFit | None) -> Sweeps:
             raise HazardzooError(f"{spec.file('data')} holds no sweeps.")
         currents = [sweep.to_numpy() for _, sweep in saved.data.groupby("sweep")["current"]]
         return Sweeps(currents, saved.arguments["dt"], saved.arguments["unit"])
-    options = {"dt": spec.arguments.get("dt")} | spec.options("data")
+    options: dict[str, Any] = {"dt": spec.arguments.get("dt")} | spec.options("data")
     check_arguments("[data]", spec.data, hz.read_sweeps, also=["between", "decimate"])
     windows, every = options.pop("between", []), options.pop("decimate", 1)
     sweeps = hz.read_sweeps(spec.file("data"), **options)

@@ -14,7 +14,7 @@ import hazardzoo as hz
 from hazardzoo.cli import building, predictions
 from hazardzoo.cli.parser import OK, UNTRUSTED, tell
 from hazardzoo.cli.spec import fit_table, is_saved_fit, read_spec, spec_text
-from hazardzoo.errors import HazardzooError, require_choice
+from hazardzoo.errors import HazardzooError, listing, require_choice
 from hazardzoo.inference import storage
 from hazardzoo.reporting.output import csv_bytes, csv_text, destination, write_file
 from hazardzoo.reporting.parts import Table
@@ -53,7 +53,7 @@ def fit(given: Namespace) -> int:
     result.info |= {"options": options, "data_file": spec.file("data").name}
     summary = result.summary(prob).rename_axis("parameter")
     try:
-        result.save(output)
+        result.save(output.resolve())
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(output)) from None
     finally:
@@ -114,7 +114,8 @@ def sensitivity(given: Namespace) -> int:
         base, options = hz.load(given.spec), {}
         table = fit_table(base)
     options |= building.fit_options(table, given.method, given.random_seed)
-    result = hz.sensitivity(base, directory=given.directory, progressbar=not given.quiet, **options)
+    flags = {"executor": given.jobs, "directory": given.directory, "prob": given.prob or 0.95}
+    result = hz.sensitivity(base, progressbar=not given.quiet, **options | flags)
     write_file(output, csv_bytes(result.table))
     print(result)
     if given.plot:
@@ -122,9 +123,10 @@ def sensitivity(given: Namespace) -> int:
         result.plot().savefig(picture, format=given.plot.suffix[1:].lower(), dpi=130)
         write_file(given.plot, picture.getvalue())
     tell(given, f"Wrote {', '.join(str(path) for path in (output, given.plot) if path)}.")
-    for name, message in result.failures.items():
-        print(f"hazardzoo: the fit under {name!r} failed. {message}", file=sys.stderr)
-    return UNTRUSTED if result.failures else OK
+    poor = [*result.failures, *(n for n, fit in result.fits.items() if not fit.diagnostics().ok)]
+    if poor:
+        print(f"hazardzoo: do not trust the results under {listing(poor)}.", file=sys.stderr)
+    return UNTRUSTED if poor else OK
 
 
 def spec(given: Namespace) -> int:

@@ -150,7 +150,11 @@ def parser() -> argparse.ArgumentParser:
     sensitivity.add_argument(
         "--directory", type=path, metavar="FOLDER", help="keep each fit here, so as to resume"
     )
+    sensitivity.add_argument(
+        "--jobs", type=count, metavar="N", help="the most processes (default: one for each core)"
+    )
     method(sensitivity)
+    prob(sensitivity)
 
     spec = command("spec", "write the spec that a saved fit holds")
     spec.add_argument("fit", type=path, help="a saved fit")

@@ -14,6 +14,7 @@ from hazardzoo.cli.parser import FACTORIES
 from hazardzoo.cli.prior_text import written
 from hazardzoo.cli.signatures import check_keys, check_type
 from hazardzoo.errors import HazardzooError, suggestion
+from hazardzoo.inference.fitting import METHODS
 from hazardzoo.inference.storage import SavedFit
 
 FORMAT_VERSION = 1
@@ -104,6 +105,8 @@ def read_spec(path: Path) -> Spec:
 def fit_table(saved: Any) -> dict[str, Any]:
     """Return the [fit] table of a fit: its options if it kept them, and else what they came to."""
     info, sizes = saved.info, saved.idata["posterior"].sizes
+    if saved.method not in METHODS:
+        return {"method": "nuts"}
     if "options" in info:
         return {"method": saved.method, **info["options"]}
     table = {"method": saved.method, "draws": sizes["draw"]}

@@ -28,6 +28,11 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
+def _replicates(fit: Any) -> Plot:
+    caption = "The real data should look like those simulated from the fit."
+    return Plot("Simulated data", caption, partial(fit.plot_predictive, 20, random_seed=1))
+
+
 def _terms(fit: Any, prob: float, ratio: str | None) -> list[Table | Plot]:
     """Tabulate the linear effects as ratios, and plot each term alone, so that plots can wrap."""
     predictor, parts = fit.model.structure.predictor, list[Table | Plot]()
@@ -123,7 +128,10 @@ def _areas(fit: Any, prob: float) -> Contents:
             *_terms(fit, prob, "odds ratio" if binomial else "relative risk"),
             Table("Smoothed ratios", ratios, caption, "smoothed_ratios.csv"),
         ],
-        checks=[Plot("Raw and smoothed ratios", shrunk, partial(_shrinkage, ratios))],
+        checks=[
+            Plot("Raw and smoothed ratios", shrunk, partial(_shrinkage, ratios)),
+            _replicates(fit),
+        ],
     )
     if graph is not None and graph.points is not None and ratios.index.name == "region":
         contents.estimates.insert(0, Plot("Maps", "", fit.plot_maps))
@@ -156,6 +164,7 @@ def _channel(fit: Any, prob: float) -> Contents:
                 "Points well outside the grey band call for noise='ar', or for the filter.",
                 partial(fit.plot_residuals, prob=prob),
             ),
+            _replicates(fit),
         ],
     )
 
@@ -183,7 +192,8 @@ def _volatility(fit: Any, prob: float) -> Contents:
                 "The fit to the series",
                 caption,
                 partial(fit.plot, lags=min(100, len(seen) // 3), prob=prob),
-            )
+            ),
+            _replicates(fit),
         ],
     )
 

@@ -4,15 +4,14 @@ import csv
 import errno
 import os
 import re
-import shutil
 import tempfile
-import uuid
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from hazardzoo.errors import HazardzooError
+from hazardzoo.writing import write_atomically
 
 # A spreadsheet set to another separator also starts a cell after a semicolon, tab or line break.
 _FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[ "]*[=+\-@\uff1d\uff0b\uff0d\uff20])|^(?=\s)""")
@@ -36,21 +35,15 @@ def destination(path: str | os.PathLike[str]) -> Path:
 
 
 def write_file(path: str | os.PathLike[str], content: bytes) -> None:
-    """Write beside the destination and rename, so that a failure leaves an earlier file whole."""
+    """Write atomically, through any link, and keep an earlier file's permissions."""
     final = destination(path)
-    partial = final.with_name(f".{uuid.uuid4().hex}.partial")
+    mode = final.stat().st_mode if final.exists() else None
     try:
-        with partial.open("wb") as file:
-            if final.exists():
-                shutil.copymode(final, partial)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(final)
+        write_atomically(final, content)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        partial.unlink(missing_ok=True)
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
+    if mode is not None and mode != final.stat().st_mode:
+        final.chmod(mode)
 
 
 def _inert(value: Any) -> Any:

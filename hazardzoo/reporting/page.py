@@ -28,6 +28,7 @@ _METHODS = {
     "laplace": "Laplace's method, a Gaussian approximation around the mode",
     "advi": "Mean-field ADVI, an approximation to the posterior",
     "fullrank_advi": "Full-rank ADVI, an approximation to the posterior",
+    "reweighted": "Draws made under other priors, reweighted to these",
     "prior": "No method: these are draws from the prior",
 }
 
@@ -133,12 +134,12 @@ def _estimates(fit: Fit, prob: float) -> Table:
     return Table("Parameters", fit.summary(prob).rename_axis("parameter"), caption, "summary.csv")
 
 
-def _priors(fit: Any) -> list[Table | Plot]:
-    parts: list[Table | Plot] = [Table("Each prior", fit.model.priors.rename_axis("parameter"))]
-    if hasattr(fit, "plot_priors"):
-        caption = "A posterior that looks like its prior has learnt little from the data."
-        parts.append(Plot("Priors and posteriors", caption, fit.plot_priors))
-    return parts
+def _priors(fit: Fit) -> list[Table | Plot]:
+    caption = "A posterior that looks like its prior has learnt little from the data."
+    return [
+        Table("Each prior", fit.model.priors.rename_axis("parameter")),
+        Plot("Priors and posteriors", caption, fit.plot_priors),
+    ]
 
 
 def _flattened(arguments: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

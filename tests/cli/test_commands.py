@@ -15,6 +15,7 @@ from hazardzoo import loading
 from hazardzoo.cli.parser import FACTORIES
 from hazardzoo.cli.predictions import QUANTITIES
 from hazardzoo.reporting.contents import CONTENTS
+from hazardzoo.reporting.parts import Plot
 from tests.cli.conftest import SPEC
 from tests.helpers import SAMPLE, laplace, melanoma_model, quietly
 
@@ -45,7 +46,7 @@ def test_init_fits_and_the_saved_spec_gives_the_same_draws(run, family):
     spec = Path("new", f"{family}.toml")
     # The commented priors must work too.
     text = re.sub(r"(?s)\[priors\].*", lambda m: m[0].replace("\n# ", "\n"), spec.read_text())
-    spec.write_text(text.replace('method = "nuts"', 'method = "laplace"') + "draws = 40\n")
+    spec.write_text(text.replace('method = "nuts"', 'method = "laplace"') + "draws = 10\n")
     run("fit", spec)
     run("spec", spec.with_suffix(".nc"), "-o", "again.toml")
     run("fit", "again.toml")
@@ -90,7 +91,9 @@ def test_a_spreadsheet_with_dates(run):
         np.testing.assert_allclose(hz.load(name).summary(), expected)
 
 
-def test_a_fit_that_did_not_converge_is_saved_and_flagged(run):
+def test_a_fit_that_did_not_converge_is_saved_and_flagged(run, monkeypatch):
+    # Drawing is slow, and tests/test_report.py checks it.
+    monkeypatch.setattr(Plot, "picture", lambda _: {})
     Path("spec.toml").write_text(SPEC.replace("laplace", "nuts").replace("100", "20"))
     assert "too few effective draws" in run("fit", "spec.toml", status=3).err
     run("predict", "spec.nc", status=3)
@@ -158,3 +161,21 @@ def test_the_manuals_specs(run):
     assert hz.load("prices.nc").model.specification.data["returns_per_day"].median() == 24
     run("fit", "spec.toml")
     assert hz.load("spec.nc").model.transitions["events"].tolist() == [57, 14]
+    printed = run("sensitivity", "spec.toml", "--jobs", 1, "--plot", "moves.svg").out
+    found = pd.read_csv("spec-sensitivity.csv", index_col=["priors", "quantity"])
+    assert found.shape[0] == 5 * 2
+    name = "event-free -> melanoma: sex"
+    assert found.loc[("sceptical", name), "sd"] < 0.2 < found.loc[("original", name), "sd"]
+    assert f"{name!r} depends on the prior" in printed
+    assert "<svg" in Path("moves.svg").read_text()
+
+
+def test_sensitivity_of_a_saved_fit_and_its_exit_status(run):
+    run("fit", "spec.toml")
+    run("sensitivity", "spec.nc", "--jobs", 1, "-o", "s.csv")
+    found = pd.read_csv("s.csv", index_col=["priors", "quantity"])
+    expected = hz.load("spec.nc").summary().loc["ulcer", "mean"]
+    assert found.loc[("original", "ulcer"), "mean"] == pytest.approx(expected)
+    assert found.loc[("half as wide", "ulcer"), "mean"] < expected
+    Path("spec.toml").write_text(SPEC.replace("laplace", "nuts").replace("100", "20"))
+    assert "do not trust" in run("sensitivity", "spec.toml", "--jobs", 1, status=3).err

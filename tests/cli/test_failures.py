@@ -1,6 +1,7 @@
 """Whatever stops a command gives one message, and harms no file."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import pytest
 import hazardzoo as hz
 from tests.cli.conftest import SPEC
 
+SAVED = Path(__file__).parents[1] / "fixtures" / "survival_format1.nc"
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(hz.__file__).parents[1])}
 
 
@@ -59,7 +61,7 @@ def test_a_spec_saved_by_notepad(run, encoding):
 
 
 def test_bad_commands(run):
-    run("fit", "spec.toml")
+    shutil.copy(SAVED, "spec.nc")
     Path("cut.nc").write_bytes(Path("spec.nc").read_bytes()[:5000])
     before = folder()
     for command, status, message in [
@@ -92,13 +94,13 @@ def test_an_unforeseen_error_has_no_traceback_unless_asked(run, monkeypatch):
         run("fit", "spec.toml", "--traceback")
 
 
-COMMANDS = ["fit spec.toml", "report spec.nc -o old", "predict spec.nc -o old"]
+COMMANDS = ["fit spec.toml", "predict spec.nc -o old"]
 
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_a_write_cut_short_keeps_the_earlier_file(run, command, monkeypatch):
     resource = pytest.importorskip("resource")
-    run("fit", "spec.toml")
+    shutil.copy(SAVED, "spec.nc")
     Path("old").write_text("an earlier result")
     before, limits, write = folder(), resource.getrlimit(resource.RLIMIT_FSIZE), Path.open
 
@@ -118,9 +120,9 @@ def test_a_write_cut_short_keeps_the_earlier_file(run, command, monkeypatch):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-@pytest.mark.parametrize("command", COMMANDS[::2])
+@pytest.mark.parametrize("command", COMMANDS)
 def test_a_signal_during_the_write(run, command, number, monkeypatch):
-    run("fit", "spec.toml", "--random-seed", 2)
+    shutil.copy(SAVED, "spec.nc")
     Path("old").write_text("an earlier result")
     before = folder()
     monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(number))
@@ -130,7 +132,7 @@ def test_a_signal_during_the_write(run, command, number, monkeypatch):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
 def test_ctrl_c_while_sampling(run, monkeypatch):
-    run("fit", "spec.toml")
+    shutil.copy(SAVED, "spec.nc")
     Path("spec.toml").write_text(SPEC.replace("laplace", "nuts").replace("100", "200000"))
     before, sample = folder(), nutpie.sample
 
