@@ -43,9 +43,12 @@ REFUSALS = {
     "STATES": lambda: hz.multistate(
         MANY.assign(start=0), id="c", stop="time", from_state="sex", to_state="a"
     ),
+    "TRANSITIONS": lambda: hz.multistate(
+        {"id": MANY["c"], "start": 0, "stop": 1, "from": MANY["c"] % 40, "to": MANY["c"] // 50}
+    ),
     "GP_LOCATIONS": lambda: melanoma_model("gp(a, b)", MANY),
     "SURFACE_KNOTS": lambda: melanoma_model("surface(a, b, knots=100000)", MANY),
-    "SCHEME_STATES": lambda: chain(100_000),
+    "SCHEME_STATES": lambda: chain(1000),
     "PATCH_STATES": lambda: hz.ion_channel(TRACE, chain(10), dt=1e-4, channels=30),
     "HIDDEN_STATES": lambda: hz.ion_channel(TRACE, TWO, dt=1e-4, noise="ar", order=40),
     "VOLATILITY_COMPONENTS": lambda: hz.ou_volatility(
@@ -73,6 +76,11 @@ def _imported():
 @pytest.mark.parametrize("name", REFUSALS)
 def test_each_refusal_gives_its_limit(name):
     assert f"{getattr(limits, name):,}" in refusal(REFUSALS[name])
+
+
+@pytest.mark.parametrize("formula", ["(a + b + c)**30", "a**100000000"])
+def test_high_powers_are_not_expanded(formula):
+    assert "too large to expand" in refusal(lambda: melanoma_model(formula))
 
 
 def test_the_manual_gives_every_limit():

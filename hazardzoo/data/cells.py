@@ -194,10 +194,10 @@ def _mark(
         raise DataError(f"{column.where(value)} is not a number with decimal={given!r}.")
     if given is not None or len(possible) == 1:
         return given or possible[0]
-    value = next((v for v in column.texts if "," in v or "." in v), None)
-    if value is not None and len(shown) == 1:
+    value = next((v for v in column.texts if "," in v or "." in v), "")
+    if value and len(shown) == 1:
         return next(iter(shown))
-    if value is None or (separator != ";" and not shown and "," not in "".join(column.texts)):
+    if not value or (separator != ";" and not shown and "," not in "".join(column.texts)):
         return "."
     point, comma = (float(value.translate(_PLAIN[mark])) for mark in ".,")
     raise DataError(

@@ -115,7 +115,7 @@ def trading_days(index: pd.Index, notes: list[str]) -> Ints:
     if not isinstance(index, pd.DatetimeIndex) or len(index) < 15:
         return np.arange(len(index))
     dates = index.tz_localize(None).to_numpy().astype("datetime64[D]")
-    counts = np.bincount(index.dayofweek, minlength=7)
+    counts = np.bincount(index.day_of_week, minlength=7)
     steps = np.busday_count(dates[:-1], dates[1:], weekmask=(counts > counts.max() / 4).tolist())
     holes = (steps > _LONGEST_CLOSURE + 1) & (np.median(steps) <= 1)
     if holes.any():

@@ -35,6 +35,9 @@ def read_typed(
     # This format counts no rows, but is written in records of 80 bytes.
     if format == "xpt" and len(content) % 80:
         raise DataError("It is cut short, or is not a SAS transport file. Copy it again.")
+    # The reader would take a second table's bytes for further rows of the first.
+    if format == "xpt" and content.count(b"HEADER RECORD*******MEMB") > 1:
+        raise DataError("It holds several data sets. Export the one that you need by itself.")
     reader = getattr(require("pyreadstat", "files"), f"read_{_READSTAT[format]}")
     options = {} if encoding is None else {"encoding": encoding}
     frame, meta = reader(io.BytesIO(content), dates_as_pandas_datetime=True, **options)

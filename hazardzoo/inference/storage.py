@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import h5py
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -146,9 +147,14 @@ def read(path: str | os.PathLike[str]) -> SavedFit:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     try:
+        # h5netcdf prints a traceback of its own if the root's attributes are damaged.
+        with h5py.File(path) as file:
+            list(file.attrs.values())
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as opened:
             found = opened.attrs.get("hazardzoo_format")
             tree = opened.load() if found == FORMAT_VERSION else opened
+    except PermissionError:
+        raise
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise FileFormatError(
             f"{path} is not a saved fit, or it is damaged or cut short."

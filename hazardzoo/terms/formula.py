@@ -87,7 +87,8 @@ def parse(text: str) -> Formula:
         raise FormulaError(f"{text!r}: give only what follows the '~'; arguments name the outcome.")
     if _count_terms(safe) > limits.FORMULA_TERMS:
         raise FormulaError(
-            f"The formula expands to over {limits.FORMULA_TERMS:,} terms. Write out the "
+            f"The formula is too large to expand; the limit is {limits.FORMULA_TERMS:,} terms. "
+            "Write out the "
             "interactions that matter, as a:b, or take all pairs with (a + b + c)**2."
         )
     try:
@@ -126,10 +127,12 @@ def _count_terms(safe: str) -> int:
             return 1
         left = count(tree.left)
         match tree.op, tree.right:
+            case ast.Pow(), ast.Constant(int(power)) if power > 64:
+                return _COUNTLESS
             case ast.Pow(), ast.Constant(int(power)):
                 # formulaic visits every ordered choice, so that is what takes the time.
                 distinct = sum(math.comb(left, k + 1) for k in range(min(power, left, 20)))
-                return min(max(distinct, left ** min(power, 64) // 100), _COUNTLESS)
+                return min(max(distinct, left**power // 20), _COUNTLESS)
             case ast.Mult(), _:
                 return min((left + 1) * (count(tree.right) + 1) - 1, _COUNTLESS)
             case ast.MatMult(), _:

@@ -56,6 +56,13 @@ def test_each_format_gives_the_same_table_and_damage_is_named(tmp_path, ending):
             hz.read_table(path)
 
 
+def test_a_transport_file_of_two_data_sets_is_refused(tmp_path):
+    pyreadstat.write_xport(TABLE, path := tmp_path / "two.xpt")
+    path.write_bytes(path.read_bytes() + path.read_bytes()[240:])
+    with pytest.raises(hz.DataError, match="several data sets"):
+        hz.read_table(path)
+
+
 def test_r_files():
     """tests/reference/tables.R wrote them."""
     pd.testing.assert_frame_equal(hz.read_table(REFERENCE / "trial.rds"), EXPECTED)

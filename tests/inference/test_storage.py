@@ -97,6 +97,7 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     assert [(p.name, p.read_bytes()) for p in tmp_path.iterdir()] == [("fit.nc", b"earlier")]
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
 def test_files_that_are_not_fits(tmp_path):
     path = tmp_path / "fit.nc"
     with pytest.raises(FileNotFoundError):
@@ -107,7 +108,9 @@ def test_files_that_are_not_fits(tmp_path):
         file.attrs["hazardzoo_format"] = 99
     with pytest.raises(hz.FileFormatError, match="format 99.*upgrade"):
         hz.load(path)
-    for content in (whole[: len(whole) // 2], b"time,died\n", b""):
+    half = whole[: len(whole) // 2]
+    # An interrupted download can have its full size, with zeros at the end.
+    for content in (half, half.ljust(len(whole), b"\0"), b"time,died\n", b""):
         path.write_bytes(content)
         with pytest.raises(hz.FileFormatError, match="damaged or cut short"):
             hz.load(path)

@@ -111,7 +111,7 @@ def test_weekends_are_gaps_and_not_days():
     prices = hz.datasets.usdchf()
     found = hz.realised_measures(prices, "30min", overnight=True)
     assert len(found) == 1302
-    assert found.index.dayofweek.max() == 4
+    assert found.index.day_of_week.max() == 4
     assert found["realised_variance"].sum() == pytest.approx((np.diff(np.log(prices)) ** 2).sum())
 
 

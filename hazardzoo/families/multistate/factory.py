@@ -6,11 +6,12 @@ from typing import Any
 
 import pandas as pd
 
+from hazardzoo import limits
 from hazardzoo.data import columns, durations
 from hazardzoo.data.graph import Graph
 from hazardzoo.data.spells import EVENT_FREE, multistate_spells, survival_spells
 from hazardzoo.data.transitions import split_transitions
-from hazardzoo.errors import require_choice
+from hazardzoo.errors import DataError, require_choice
 from hazardzoo.families.multistate.observed import Outcomes
 from hazardzoo.families.multistate.plots import transition_graph
 from hazardzoo.families.multistate.result import EventHistoryFit
@@ -296,11 +297,17 @@ def multistate_structure(
     spells = multistate_spells(
         data, formulas.columns, **layout, extra_states=named, missing=arguments["missing"]
     )
+    transitions = find_transitions(spells, formulas, declared)
+    if len(transitions) > limits.TRANSITIONS:
+        raise DataError(
+            f"There are {len(transitions):,} transitions, over the limit of {limits.TRANSITIONS}. "
+            "Check the columns of states, or merge rare states."
+        )
     structure = build_structure(
         Specification("multistate", arguments, data, choices),
         spells,
         formulas,
-        find_transitions(spells, formulas, declared),
+        transitions,
         subject=layout["id"],
         resets=arguments["clock"] == "reset",
         grid=arguments["grid"],
