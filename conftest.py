@@ -36,11 +36,21 @@ def _sids():
     return hz.fit(model, method="laplace", draws=400, random_seed=1)
 
 
+@functools.cache
+def _gating():
+    scheme, rates = hz.Scheme("C <-> O", open="O"), {"C -> O": 100, "O -> C": 400}
+    trace = scheme.simulate(rates, dt=1e-4, samples=5000, random_seed=1)
+    return hz.fit(hz.ion_channel(trace, scheme, dt=1e-4), "laplace", random_seed=1)
+
+
 @pytest.fixture(autouse=True)
 def _examples_and_figures(request, doctest_namespace):
     """Provide the fits that the result classes' docstrings build; close figures afterwards."""
     if isinstance(request.node, pytest.DoctestItem):
-        doctest_namespace.update(competing=_competing(), monthly=_monthly(), sids=_sids())
+        source = "".join(example.source for example in request.node.dtest.examples)
+        for build in (_competing, _monthly, _sids, _gating):
+            if (name := build.__name__.removeprefix("_")) in source:
+                doctest_namespace[name] = request.node.dtest.globs[name] = build()
     yield
     import matplotlib.pyplot as plt
 

@@ -41,5 +41,6 @@ from .workflow.many import fit_many as fit_many
 from .workflow.reweighting import power_scale as power_scale
 from .workflow.reweighting import reweight as reweight
 from .workflow.sensitivity import sensitivity as sensitivity
+from .workflow.terms import add_terms as add_terms
 
 __version__: str

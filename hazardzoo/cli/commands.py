@@ -50,7 +50,7 @@ def fit(given: Namespace) -> int:
     options = building.fit_options(spec.fit, given.method, given.random_seed)
     model, method = building.build_model(spec), options.pop("method")
     result = hz.fit(model, method, progressbar=not given.quiet, **options)
-    result.info |= {"options": options, "data_file": spec.file("data").name}
+    result.info |= {"data_file": spec.file("data").name}
     summary = result.summary(prob).rename_axis("parameter")
     try:
         result.save(output.resolve())

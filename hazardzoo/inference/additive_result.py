@@ -7,12 +7,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from hazardzoo import plotting
+from hazardzoo import limits, plotting
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import ExtrapolationWarning, HazardzooError, suggestion, warn
 from hazardzoo.inference.diagnostics import Diagnostics
-from hazardzoo.inference.result import Fit
+from hazardzoo.inference.observations import Units
+from hazardzoo.inference.result import Fit, thinned
 from hazardzoo.plotting import SAMPLE, text
+from hazardzoo.progress import progress
 
 if TYPE_CHECKING:
     from hazardzoo.inference.additive import AdditiveModel
@@ -67,6 +69,35 @@ class AdditiveFit(Fit):
                 "With few events in each group, ADVI's interval for a frailty's sd tends to be "
                 "too narrow."
             )
+
+    def log_likelihood(self, *, draws: int | None = 1000, progressbar: bool = True) -> xr.DataArray:
+        """Return the log density of each subject or region, its own random effects integrated out.
+
+        Parameters
+        ----------
+        draws : int or None
+            Use about this many evenly spaced draws.
+        progressbar : bool
+
+        Returns
+        -------
+        DataArray
+
+        Examples
+        --------
+        >>> sids.log_likelihood(draws=10).dims
+        ('chain', 'draw', 'region')
+        """
+        observations, kept = self.model.observations, thinned(self.points, draws)
+        column = observations.natural_grouping()
+        labels = observations.records().index if column is None else observations.column(column)
+        units, points = Units.grouping(observations.unit, labels), self.pooled_points(draws)
+        limits.require_room_for_prediction(len(points), len(units), summary=False)
+        with progress("Log likelihood", len(points), show=progressbar) as bar:
+            values = observations.log_likelihood(points, units, None, bar)
+        coords = {"chain": np.arange(len(self.points)), "draw": kept, units.name: units.labels}
+        shape = (len(self.points), len(kept), -1)
+        return xr.DataArray(values.reshape(shape), coords, list(coords), "log_likelihood")
 
     def effect(self, term: str, at: ArrayLike | None = None) -> xr.DataArray:
         """Return draws of one term, on the scale of the predictor.

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from hazardzoo import limits
 from hazardzoo.errors import ConvergenceWarning, HazardzooError, listing, require_choice, warn
 from hazardzoo.inference.advi import advi, weighted_errors
 from hazardzoo.inference.diagnostics import LEAST_ESS, MOST_R_HAT
@@ -90,12 +91,15 @@ def fit(
             result = _fit_nuts(model, rng, progressbar, options)
         else:
             target = model.target(progressbar)
+            limits.require_room_for_draws(options.get("draws", 2000), len(target.centre))
             positions, weights, info = advi(
                 target, rng, progressbar, full_rank=method == "fullrank_advi", **options
             )
             draws = target.to_dataset(positions)
             info["errors"] = weighted_errors(model.prior_table, draws, weights)
             result = assemble(model, method, {"posterior": draws}, info)
+    seed = {"random_seed": int(random_seed)} if isinstance(random_seed, Integral) else {}
+    result.info["options"] = plain(options | seed)
     if problems := result.diagnostics().problems:
         warn(" ".join(problems), ConvergenceWarning)
     return result
@@ -123,6 +127,9 @@ def _fit_nuts(
     } | options
     earlier: list[str] = []
     while True:
+        limits.require_room_for_draws(
+            settings["draws"], len(target.centre), settings.get("chains", 4)
+        )
         groups, info = nuts(target, rng, progressbar, **settings)
         result = assemble(model, "nuts", groups, info | {"earlier_runs": earlier})
         figures, changes = result.diagnostics().figures, {}

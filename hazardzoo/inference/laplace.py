@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from hazardzoo import limits
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import HazardzooError, require_choice, suggestion
 from hazardzoo.inference.latent import Latent, Mode
@@ -32,6 +33,7 @@ def laplace(
     draws: int = 2000,
     smoothing: Smoothing = "posterior",
 ) -> LaplaceDraws:
+    limits.require_room_for_draws(2 * draws, latent.parameters.size)
     wanted: dict[str, Any] = dict(smoothing) if isinstance(smoothing, Mapping) else {"*": smoothing}
     smoothing = wanted.pop("*", "posterior")
     require_choice("smoothing", smoothing, ["posterior", "reml"] + ["aic"] * (not wanted))

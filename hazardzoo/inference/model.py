@@ -86,12 +86,11 @@ class Model(pm.Model):
 
     @cached_property
     def observations(self) -> Observations:
-        """The data, as units to hold out and outcomes to simulate."""
         return self.result_class.observations_class(self)
 
     @property
     def digest(self) -> str:
-        """A hash that changes whenever the data, the specification or the priors do."""
+        # It changes whenever the data, the specification or the priors do.
         return digest(self.specification.digest, self.prior_table.stored())
 
     def require_as_built(self, what: str) -> None:

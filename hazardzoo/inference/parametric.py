@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy import optimize
 
+from hazardzoo import limits
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import HazardzooError
 from hazardzoo.inference.laplace import balanced_normals
@@ -250,6 +251,7 @@ class ParametricModel(Model):
     def laplace(
         self, rng: np.random.Generator, progressbar: bool, **options: Any
     ) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+        limits.require_room_for_draws(options.get("draws", 2000), len(self._entries))
         use_priors = bool(options.get("use_priors", True))
         peak = self.peak(use_priors=use_priors, progressbar=progressbar)
         size, target = len(peak.free), self.whitened(peak.free, peak.root, 0.0, progressbar)

@@ -69,12 +69,17 @@ class Fit:
 
     @cached_property
     def points(self) -> Floats:
-        """Every parameter, in the model's own order, as chains by draws by size."""
+        # Every parameter, in the model's own order, as chains by draws by size.
         return self.model.to_points(self.idata["posterior"].to_dataset())
 
     def pooled_points(self, draws: int | None = None) -> Floats:
         """Return about `draws` evenly spaced points of all the chains."""
         return self.points[:, thinned(self.points, draws)].reshape(-1, self.points.shape[-1])
+
+    def _simulated(self, random_seed: int | np.random.Generator | None) -> Any:
+        """Return new outcomes for the data's own design, from one draw taken at random."""
+        rng = np.random.default_rng(random_seed)
+        return self.model.observations.simulate(rng.choice(self.pooled_points()), rng)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate the scalar parameters, in the units of the data.

@@ -74,7 +74,9 @@ class Settings:
 def _fit(recipe: Recipe, settings: Settings, seed: int, cores: int) -> Any:
     fit = settings.fit(recipe.model(), seed, cores)
     groups = {name: group.to_dataset() for name, group in fit.idata.children.items()}
-    return groups, fit.info
+    # The share of the cores is no part of the result.
+    options = {name: value for name, value in fit.info["options"].items() if name != "cores"}
+    return groups, fit.info | {"options": options}
 
 
 class FitJob(Job):

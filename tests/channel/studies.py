@@ -31,8 +31,7 @@ def _table(record, models):
     fits = {
         name: laplace(hz.ion_channel(record, s, **options)) for name, (s, options) in models.items()
     }
-    first, *others = fits
-    scores = fits[first].cross_validate({name: fits[name] for name in others}, by="block")
+    scores = hz.compare(fits, folds=5, draws=200, executor=1, random_seed=1)
     rows = {}
     for name, fit in fits.items():
         mode = fit.summary()["mode"]
@@ -44,7 +43,7 @@ def _table(record, models):
             "lag 1": fit.residual_autocorrelation(1).mean().item(),
             "ok": fit.diagnostics().ok,
         }
-    scores = scores.rename({"this fit": first})[["difference", "difference_se"]]
+    scores = scores[["difference", "difference_se"]]
     return pd.DataFrame(rows).T.infer_objects().join(scores).round(2)
 
 

@@ -69,25 +69,27 @@ def test_a_further_state_is_found_only_where_there_is_one():
     assert absent["p_value"] > 0.01
 
 
-@pytest.mark.parametrize("by", ["sweep", "block"])
-def test_held_out_data_choose_between_schemes_that_are_not_nested(by):
-    fit = fitted(THREE, THREE_RATES, 3000, sweeps=8)
-    table = fit.cross_validate(
-        {"COO": hz.Scheme("C <-> O <-> P", ["O", "P"])}, folds=4, by=by, **QUIET
-    )
-    assert table.index[0] == "this fit"
+@pytest.mark.parametrize(("samples", "sweeps"), [(3000, 8), (24_000, 1)])
+def test_held_out_data_choose_between_schemes_that_are_not_nested(samples, sweeps):
+    model = fitted(THREE, THREE_RATES, samples, sweeps=sweeps).model
+    other = model.with_scheme(hz.Scheme("C <-> O <-> P", ["O", "P"]))
+    fits = {"CCO": quietly(laplace, model), "COO": quietly(laplace, other)}
+    table = quietly(hz.compare, fits, folds=4, draws=100, executor=1, random_seed=1, **QUIET)
+    assert table.index[0] == "CCO"
     assert table.loc["COO", "difference"] < -2 * table.loc["COO", "difference_se"]
 
 
 def test_held_out_score_is_that_of_a_fit_to_the_other_sweeps():
     sweeps = TWO.simulate(TWO_RATES, dt=DT, samples=2000, sweeps=2, random_seed=1)
-    whole, score = build(sweeps), 0.0
+    whole, scores = build(sweeps), []
     priors = {name: entry.prior for name, entry in whole.prior_table.items()}
-    for train, test in ((0, 1), (1, 0)):
-        mode = laplace(build(sweeps[train], priors=priors)).summary()["mode"].to_numpy()[:6]
-        score += whole.structure.log_likelihood(mode)[test]
-    table = fit_with(whole, {}).cross_validate({}, folds=2, **QUIET)
-    assert table["log_score"].item() == pytest.approx(score, abs=0.01)
+    for train, test in ((1, 0), (0, 1)):
+        draws = laplace(build(sweeps[train], priors=priors)).points[0]
+        logs = [whole.structure.log_likelihood(point)[test] for point in draws]
+        scores.append(np.logaddexp.reduce(logs) - np.log(len(logs)))
+    table = hz.compare([laplace(whole)], folds=2, draws=2000, executor=1, random_seed=1, **QUIET)
+    # Each side is a Monte Carlo average, with an sd of about 0.1.
+    np.testing.assert_allclose(table.attrs["pointwise"][0], scores, atol=0.5)
 
 
 def test_comparisons_that_make_no_sense():
@@ -102,8 +104,6 @@ def test_comparisons_that_make_no_sense():
             fit.likelihood_ratio_test(other)
     with pytest.raises(hz.HazardzooError, match="no loop"):
         fit.detailed_balance_test()
-    with pytest.raises(hz.HazardzooError, match="by='block'"):
-        fit.cross_validate({}, by="sweep")
 
 
 def test_only_the_unfiltered_model_wants_a_second_open_state():

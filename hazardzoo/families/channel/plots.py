@@ -31,16 +31,15 @@ class ChannelPlots(ChannelQuantities):
         )
         return ", ".join(f"{name} {value:g}" for name, value in pairs if value is not None)
 
-    def plot(self, prob: float = 0.95) -> Any:
+    def plot(self, *, prob: float = 0.95) -> Any:
         """Draw the scheme, with each rate's median and interval on its arrow.
 
         Examples
         --------
-        >>> from hazardzoo.families.channel.example import example_fit
-        >>> figure = example_fit().plot()
+        >>> figure = gating.plot()
         """
         scheme = self.model.scheme
-        rates = scheme.rates(self._pooled(), 1.0, 0.0)
+        rates = scheme.rates(self.pooled_points(), 1.0, 0.0)
         labels = {}
         for k, name in enumerate(scheme.transitions):
             middle, low, high = map(_figure, np.quantile(rates[:, k], [0.5, *tails(prob)]))
@@ -57,8 +56,7 @@ class ChannelPlots(ChannelQuantities):
 
         Examples
         --------
-        >>> from hazardzoo.families.channel.example import example_fit
-        >>> figure = example_fit().plot_trace(stop=0.1)
+        >>> figure = gating.plot_trace(stop=0.1)
         """
         stop = start + _MOST_SAMPLES_SHOWN * self._structure.dt if stop is None else stop
         chances = self.state_probabilities(sweep, start=start, stop=stop, draws=20)
@@ -83,12 +81,11 @@ class ChannelPlots(ChannelQuantities):
 
         Examples
         --------
-        >>> from hazardzoo.families.channel.example import example_fit
-        >>> figure = example_fit().plot_dwell_times()
+        >>> figure = gating.plot_dwell_times()
         """
         structure, dt = self._structure, self._structure.dt
         stays = self.dwell_times().query("complete")
-        values = self._pooled(200)
+        values = self.pooled_points(200)
         figure, axes = panels(2 * len(structure.conditions), columns=2)
         for position, axis in enumerate(axes):
             condition, kind = position // 2, ("open", "shut")[position % 2]
@@ -129,8 +126,7 @@ class ChannelPlots(ChannelQuantities):
 
         Examples
         --------
-        >>> from hazardzoo.families.channel.example import example_fit
-        >>> figure = example_fit().plot_mean_current()
+        >>> figure = gating.plot_mean_current()
         """
         structure, means = self._structure, self.mean_current()
         figure, axes = panels(len(structure.conditions))
@@ -153,8 +149,7 @@ class ChannelPlots(ChannelQuantities):
 
         Examples
         --------
-        >>> from hazardzoo.families.channel.example import example_fit
-        >>> figure = example_fit().plot_open_probability()
+        >>> figure = gating.plot_open_probability()
         """
         structure = self._structure
         figure, [axis] = panels(1, size=(5.5, 3.1))
@@ -183,8 +178,7 @@ class ChannelPlots(ChannelQuantities):
 
         Examples
         --------
-        >>> from hazardzoo.families.channel.example import example_fit
-        >>> figure = example_fit().plot_residuals()
+        >>> figure = gating.plot_residuals()
         """
         from scipy.stats import norm
 

@@ -51,8 +51,6 @@ class ChannelQuantities(Fit):
             return self.model.to_points(self.idata["mode"].to_dataset())[0, 0]
         return np.median(self.points, axis=(0, 1))
 
-    _pooled = Fit.pooled_points
-
     def _conditions(self, concentration: Any, voltage: Any) -> list[Condition]:
         if concentration is None and voltage is None:
             return self._structure.conditions
@@ -117,8 +115,7 @@ class ChannelQuantities(Fit):
 
         Examples
         --------
-        >>> from hazardzoo.families.channel.example import example_fit
-        >>> print(example_fit().open_probability().mean().round(1).item())
+        >>> print(gating.open_probability().mean().round(1).item())
         0.2
         """
         conducting, coords = self.model.scheme.class_of > 0, {}
@@ -151,8 +148,7 @@ class ChannelQuantities(Fit):
 
         Examples
         --------
-        >>> from hazardzoo.families.channel.example import example_fit
-        >>> example_fit().dwell_time_density("open", [0.001, 0.01]).dims
+        >>> gating.dwell_time_density("open", [0.001, 0.01]).dims
         ('chain', 'draw', 'time')
         """
         grid = _seconds(times)
@@ -171,8 +167,7 @@ class ChannelQuantities(Fit):
 
         Examples
         --------
-        >>> from hazardzoo.families.channel.example import example_fit
-        >>> example_fit().dwell_time_components("shut")["area"].mean().round(6).item()
+        >>> gating.dwell_time_components("shut")["area"].mean().round(6).item()
         1.0
         """
         conditions = self._conditions(concentration, voltage)
@@ -226,8 +221,7 @@ class ChannelQuantities(Fit):
 
         Examples
         --------
-        >>> from hazardzoo.families.channel.example import example_fit
-        >>> example_fit().mean_current(draws=2).dims
+        >>> gating.mean_current(draws=2).dims
         ('chain', 'draw', 'time')
         """
         structure = self._structure
@@ -298,8 +292,7 @@ class ChannelQuantities(Fit):
 
         Examples
         --------
-        >>> from hazardzoo.families.channel.example import example_fit
-        >>> example_fit().state_probabilities(draws=4).sizes
+        >>> gating.state_probabilities(draws=4).sizes
         Frozen({'chain': 1, 'draw': 4, 'time': 5000, 'state': 2})
         """
         structure, samples = self._structure, self._sweep(sweep)
@@ -335,8 +328,7 @@ class ChannelQuantities(Fit):
 
         Examples
         --------
-        >>> from hazardzoo.families.channel.example import example_fit
-        >>> example_fit().log_likelihood(draws=10).dims
+        >>> gating.log_likelihood(draws=10).dims
         ('chain', 'draw', 'sweep')
         """
         structure = self._structure
@@ -349,8 +341,7 @@ class ChannelQuantities(Fit):
 
         Examples
         --------
-        >>> from hazardzoo.families.channel.example import example_fit
-        >>> list(example_fit().idealise())
+        >>> list(gating.idealise())
         ['sweep', 'time', 'current', 'state', 'open_channels', 'level']
         """
         return idealisation.Idealiser(self._structure).table(self._central)
@@ -360,8 +351,7 @@ class ChannelQuantities(Fit):
 
         Examples
         --------
-        >>> from hazardzoo.families.channel.example import example_fit
-        >>> list(example_fit().dwell_times())
+        >>> list(gating.dwell_times())
         ['sweep', 'start', 'duration', 'open_channels', 'complete']
         """
         return idealisation.stays(self.idealise(), self._structure.dt)
@@ -373,8 +363,7 @@ class ChannelQuantities(Fit):
 
         Examples
         --------
-        >>> from hazardzoo.families.channel.example import example_fit
-        >>> bool(abs(example_fit().residual_autocorrelation(5)).max() < 0.1)
+        >>> bool(abs(gating.residual_autocorrelation(5)).max() < 0.1)
         True
         """
         if not isinstance(lags, Integral) or lags < 1:
@@ -394,8 +383,7 @@ class ChannelQuantities(Fit):
 
         Examples
         --------
-        >>> from hazardzoo.families.channel.example import example_fit
-        >>> [len(sweep) for sweep in example_fit().simulate(random_seed=1)]
+        >>> [len(sweep) for sweep in gating.simulate(random_seed=1)]
         [5000]
         """
         rng = np.random.default_rng(random_seed)

@@ -1,6 +1,5 @@
 """The fit of a channel model: its checks, comparisons and plots."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -16,8 +15,17 @@ from hazardzoo.jobs.study import Folder, Seed, Study
 class ChannelFit(ChannelPlots):
     """A fit of `hz.ion_channel`.
 
-    The comparisons make the maximum likelihood or held-out fits that they need, so they give the
-    same answer whichever method made this fit.
+    The tests make the maximum likelihood fits that they need, so they give the same answer
+    whichever method made this fit.
+
+    Examples
+    --------
+    The examples of the methods use this fit to half a simulated second.
+
+    >>> import hazardzoo as hz
+    >>> scheme, rates = hz.Scheme("C <-> O", open="O"), {"C -> O": 100, "O -> C": 400}
+    >>> trace = scheme.simulate(rates, dt=1e-4, samples=5000, random_seed=1)
+    >>> gating = hz.fit(hz.ion_channel(trace, scheme, dt=1e-4), "laplace", random_seed=1)
     """
 
     observations_class = SweepObservations
@@ -64,10 +72,9 @@ class ChannelFit(ChannelPlots):
 
         Examples
         --------
-        >>> from hazardzoo.families.channel.example import example_fit
         >>> import hazardzoo as hz
         >>> equal = hz.Scheme("C <-> O", open="O", tied={"C -> O": "O -> C"})
-        >>> test = example_fit().likelihood_ratio_test(equal)
+        >>> test = gating.likelihood_ratio_test(equal)
         >>> print(test["df"], test["p_value"] < 0.001)
         1.0 True
         """
@@ -110,42 +117,3 @@ class ChannelFit(ChannelPlots):
         return selection.likelihood_ratio(
             *models, 0, bootstrap, Study(executor, directory, random_seed, progressbar)
         )
-
-    def cross_validate(
-        self,
-        others: Mapping[str, Any],
-        *,
-        folds: int = 5,
-        by: str | None = None,
-        progressbar: bool = True,
-    ) -> pd.DataFrame:
-        """Compare this model with others, nested or not, by how they predict held-out samples.
-
-        Parameters
-        ----------
-        others : dict
-            Schemes, models or fits of the same sweeps, by name. This model is "this fit".
-        folds : int
-        by : {"sweep", "block"}, optional
-            Hold out whole sweeps (the default, if there are enough), or a stretch of each.
-        progressbar : bool
-
-        Returns
-        -------
-        DataFrame
-            Best first: ``log_score``, its ``difference`` from the best with ``difference_se``,
-            and the number of ``parameters``.
-
-        Examples
-        --------
-        >>> from hazardzoo.families.channel.example import example_fit
-        >>> import hazardzoo as hz
-        >>> equal = hz.Scheme("C <-> O", open="O", tied={"C -> O": "O -> C"})
-        >>> example_fit().cross_validate({"equal rates": equal}).index.tolist()
-        ['this fit', 'equal rates']
-        """
-        if not isinstance(others, Mapping) or "this fit" in others:
-            raise HazardzooError("`others` must be a dict by name, and 'this fit' is taken.")
-        named = {"this fit": self.model, **others}
-        models = {name: selection.rival(self.model, other) for name, other in named.items()}
-        return selection.cross_validate(models, folds, by, progressbar)

@@ -1,6 +1,6 @@
-"""Choosing between schemes: likelihood ratios for nested ones, held-out data for any."""
+"""Likelihood ratio tests between nested schemes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -10,12 +10,11 @@ import pandas as pd
 from scipy import stats
 
 from hazardzoo.arrays import Floats
-from hazardzoo.errors import ConvergenceWarning, HazardzooError, listing, require_choice, warn
+from hazardzoo.errors import ConvergenceWarning, HazardzooError, listing, warn
 from hazardzoo.families.channel.scheme import Scheme
 from hazardzoo.families.channel.structure import ChannelStructure
 from hazardzoo.inference.parametric import Peak
 from hazardzoo.jobs.study import Job, Study, digest, report_failures
-from hazardzoo.progress import progress
 
 if TYPE_CHECKING:
     from hazardzoo.families.channel.model import ChannelModel
@@ -123,7 +122,7 @@ def _require_nested(full: "ChannelModel", null: "ChannelModel") -> None:
     if extra := [name for name in null.scheme.transitions if name not in full.scheme.transitions]:
         raise HazardzooError(
             f"The simpler scheme is not nested in this one, which lacks {listing(extra)}. Give "
-            "shared states the same names, or use `cross_validate`."
+            "shared states the same names, or use hz.compare."
         )
     small, large = null.structure, full.structure
     if any(
@@ -142,7 +141,7 @@ def _require_nested(full: "ChannelModel", null: "ChannelModel") -> None:
     ):
         raise HazardzooError(
             "The models differ in their noise, channels or `dt`, so they are not nested. Use "
-            "`cross_validate`."
+            "hz.compare."
         )
 
 
@@ -184,54 +183,3 @@ def likelihood_ratio(
         result["bootstrap_p_value"] = (1 + reached) / (1 + len(simulated))
         result.attrs["bootstrap_statistics"] = simulated
     return result
-
-
-def _held_out(model: "ChannelModel", folds: int, by: str, bar: Any) -> Floats:
-    """Return log p(held-out samples | the rest), at the mode fitted to the rest, for each unit."""
-    structure, start = model.structure, model.values(model.peak().free)
-    scores = np.zeros(len(structure.sweeps) if by == "sweep" else folds)
-    for fold in range(folds):
-        kept = [sweep.copy() for sweep in structure.sweeps]
-        for i, sweep in enumerate(kept):
-            if by == "block":
-                sweep[fold * len(sweep) // folds : (fold + 1) * len(sweep) // folds] = np.nan
-            elif i % folds == fold:
-                sweep[:] = np.nan
-        _require_converged(peak := model.search([start], True, kept))
-        values = model.values(peak.free)
-        gain = structure.log_likelihood(values) - structure.log_likelihood(
-            values, structure.pack(kept)
-        )
-        if by == "sweep":
-            scores[fold::folds] = gain[fold::folds]
-        else:
-            scores[fold] = gain.sum()
-        bar.update()
-    return scores
-
-
-def cross_validate(
-    models: Mapping[str, "ChannelModel"], folds: int, by: str | None, progressbar: bool
-) -> pd.DataFrame:
-    if not isinstance(folds, Integral) or folds < 2:
-        raise HazardzooError("`folds` must be a whole number, at least 2.")
-    structures = [model.structure for model in models.values()]
-    own = any(structure.has_own_baselines for structure in structures)
-    whole = len(structures[0].sweeps) >= folds and not own
-    by = by or ("sweep" if whole else "block")
-    require_choice("by", by, ("sweep", "block"))
-    if by == "sweep" and not whole:
-        raise HazardzooError(
-            "Holding out sweeps needs one for each fold, and no baseline that is a sweep's own. "
-            "Use by='block'."
-        )
-    with progress("Cross-validation", folds * len(models), show=progressbar) as bar:
-        scores = pd.DataFrame({name: _held_out(m, folds, by, bar) for name, m in models.items()})
-    gaps = scores.sub(scores[scores.sum().idxmax()], axis=0)
-    table = {
-        "log_score": scores.sum(),
-        "difference": gaps.sum(),
-        "difference_se": gaps.std() * np.sqrt(len(gaps)),
-        "parameters": pd.Series({name: _n_free(model) for name, model in models.items()}),
-    }
-    return pd.DataFrame(table).sort_values("log_score", ascending=False)

@@ -61,3 +61,14 @@ def aalen_johansen(steps: Floats, transitions: list[Transition], start: Floats) 
     for step in steps:
         result.append(result[-1] + (result[-1][source] * step) @ moves)
     return np.array(result)
+
+
+def share_with_any_at_risk(spells: Spells, state: int, edges: Floats, resets: bool) -> Floats:
+    """Return the share of each bin during which someone is in a state."""
+    there = spells.source == state
+    start, stop = ((t - spells.entered * resets)[there] for t in (spells.start, spells.stop))
+    times = np.concatenate([edges[:1], start, stop])
+    order = np.argsort(times, kind="stable")
+    present = np.cumsum(np.repeat([0, 1, -1], [1, len(start), len(stop)])[order])[:-1] > 0
+    covered = np.append(0, np.cumsum(np.diff(times[order]) * present))
+    return np.diff(np.interp(edges, times[order], covered)) / np.diff(edges)

@@ -266,9 +266,13 @@ class EventHistoryFit(PredictingFit):
         binned = residuals.binned_events(
             structure, self._check_draws(), edges[1:-1], by_subject=False, resets=resets
         )
-        return edges, binned.expected[:, 0] / np.where(
-            binned.exposure[0] > 0, binned.exposure[0], np.inf
-        )
+        # An estimate from the data stands still while nobody is at risk, so the model's must too.
+        shares = [
+            nonparametric.share_with_any_at_risk(structure.spells, source, edges, resets)
+            for source, _ in structure.transitions
+        ]
+        exposure = np.where(binned.exposure[0] > 0, binned.exposure[0], np.inf)
+        return edges, binned.expected[:, 0] / exposure * shares
 
     def plot_cumulative_hazards(self, prob: float = 0.95) -> Any:
         """Plot Nelson-Aalen estimates under the model's curves for the same risk sets.

@@ -134,6 +134,25 @@ class AreaFit(SpatialFit):
             .rename("exceedance")
         )
 
+    def simulate(self, *, random_seed: int | np.random.Generator | None = None) -> pd.Series:
+        """Simulate each row that has a count or an estimate, from one posterior draw.
+
+        Parameters
+        ----------
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> len(sids.simulate(random_seed=1))
+        100
+        """
+        rows = self.model.observations.records().index
+        return pd.Series(self._simulated(random_seed), rows, name="simulated")
+
     def smr_table(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate the raw and smoothed ratios, and the probability that each is above 1.
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import special
 from scipy.optimize import elementwise
@@ -73,6 +74,28 @@ class VolatilityPredictions(Fit):
     def _future(self, steps: int, series: Any, options: dict[str, Any]) -> Any:
         require_count("steps", steps)
         return self._series(series, options).extended(steps)
+
+    def simulate(self, *, random_seed: int | np.random.Generator | None = None) -> pd.Series:
+        """Simulate the days seen, from one posterior draw. On the level scale some may be negative.
+
+        Parameters
+        ----------
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> import hazardzoo as hz
+        >>> variance = hz.simulate_gamma_ou(200, random_seed=1).days["realised_variance"]
+        >>> fit = hz.fit(hz.ou_volatility(variance, returns_per_day=48), "laplace", draws=20)
+        >>> fit.simulate(random_seed=1).index.equals(variance.index)
+        True
+        """
+        days = self.model.structure.series.days.seen.index
+        return pd.Series(self._simulated(random_seed), days, name="simulated")
 
     def half_lives(self) -> xr.DataArray:
         """Return the trading days in which a shock to each ``component`` halves.
