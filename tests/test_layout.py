@@ -13,11 +13,12 @@ PACKAGE = Path(hz.__file__).parent
 MAY_IMPORT = {
     "data": set(),
     "ops": set(),
+    "jobs": set(),
     "datasets": {"data"},
     "priors": {"ops"},
     "terms": {"data", "ops", "priors"},
-    "inference": {"data", "ops", "priors", "terms"},
-    "families": {"data", "ops", "priors", "terms", "inference"},
+    "inference": {"data", "ops", "priors", "terms", "jobs"},
+    "families": {"data", "ops", "priors", "terms", "jobs", "inference"},
 }
 _LOWER = {*MAY_IMPORT, "loading"}
 MAY_IMPORT |= {
@@ -25,7 +26,17 @@ MAY_IMPORT |= {
     "reporting": {*_LOWER, "workflow"},
     "cli": {*_LOWER, "workflow", "reporting", "__version__"},
 }
-HELPERS = {"arrays", "errors", "extras", "limits", "progress", "plotting", "maps"}
+HELPERS = {
+    "arrays",
+    "errors",
+    "extras",
+    "limits",
+    "pending",
+    "writing",
+    "progress",
+    "plotting",
+    "maps",
+}
 
 
 def imports(path):
