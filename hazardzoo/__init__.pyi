@@ -13,6 +13,7 @@ from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
 from .errors import ExtrapolationWarning as ExtrapolationWarning
+from .errors import FailedFitWarning as FailedFitWarning
 from .errors import FileFormatError as FileFormatError
 from .errors import FormulaError as FormulaError
 from .errors import HazardzooError as HazardzooError
@@ -31,7 +32,6 @@ from .inference.fitting import fit as fit
 from .inference.model import Model as Model
 from .inference.result import Fit as Fit
 from .loading import load as load
-from .pending import FailedFitWarning as FailedFitWarning
 from .reporting.page import report as report
 from .workflow.calibration import calibrate as calibrate
 from .workflow.cohort import area_risks as area_risks

@@ -3,6 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
 from pathlib import Path
 
 
@@ -32,6 +33,10 @@ class DataWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """A fit should not be trusted as it stands."""
+
+
+class FailedFitWarning(UserWarning):
+    """Some fits of a study failed; the result lists them, and holds the others."""
 
 
 class ExtrapolationWarning(UserWarning):
@@ -70,3 +75,9 @@ def require_choice(
     allowed = list(choices)
     if value not in allowed:
         raise error(f"{argument}={value!r} is not known. Use one of {listing(allowed, 20)}.")
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    """Raise unless `value` is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise HazardzooError(f"`{name}` must be a whole number, at least {least}, not {value!r}.")

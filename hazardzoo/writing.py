@@ -5,7 +5,7 @@ import uuid
 from pathlib import Path
 
 
-def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview) -> None:
     """Replace the file only once the new content is whole on the disk."""
     final = Path(path).expanduser()
     if not final.parent.is_dir():

@@ -31,7 +31,6 @@ HELPERS = {
     "errors",
     "extras",
     "limits",
-    "pending",
     "writing",
     "progress",
     "plotting",

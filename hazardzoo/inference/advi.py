@@ -7,6 +7,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from scipy.special import softmax
 
+from hazardzoo import limits
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import HazardzooError
 from hazardzoo.inference.target import Target
@@ -16,7 +17,7 @@ from hazardzoo.progress import progress
 _WINDOW = 50
 _FIRST_RATE, _LAST_RATE = 0.2, 0.025
 _FIRST_SAMPLES, _MOST_SAMPLES = 8, 64
-_LARGEST_FULL_RANK = 2_000
+_LARGEST_FULL_RANK = limits.FULL_RANK_PARAMETERS
 
 
 class _Gaussian:

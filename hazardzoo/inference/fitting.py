@@ -1,6 +1,6 @@
 """`hz.fit`: one call for every model and method."""
 
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,14 @@ import pymc as pm
 import xarray as xr
 
 from hazardzoo import limits
-from hazardzoo.errors import ConvergenceWarning, HazardzooError, listing, require_choice, warn
+from hazardzoo.errors import (
+    ConvergenceWarning,
+    HazardzooError,
+    listing,
+    require_choice,
+    require_count,
+    warn,
+)
 from hazardzoo.inference.advi import advi, weighted_errors
 from hazardzoo.inference.diagnostics import LEAST_ESS, MOST_R_HAT
 from hazardzoo.inference.model import Model
@@ -16,7 +23,6 @@ from hazardzoo.inference.nuts import nuts
 from hazardzoo.inference.result import Fit
 from hazardzoo.inference.storage import plain
 from hazardzoo.jobs.executors import one_blas_thread
-from hazardzoo.pending import require_count
 
 _ADVI_OPTIONS = ("draws", "tolerance", "max_steps")
 _OPTIONS: dict[str, tuple[str, ...]] = {

@@ -10,11 +10,10 @@ import pymc as pm
 import xarray as xr
 
 from hazardzoo.arrays import Floats
-from hazardzoo.errors import HazardzooError, PriorError, listing
+from hazardzoo.errors import HazardzooError, PriorError, listing, require_count
 from hazardzoo.inference.observations import Observations
 from hazardzoo.inference.target import Target, graph_target
 from hazardzoo.jobs.study import digest
-from hazardzoo.pending import require_count
 from hazardzoo.priors import PriorSpec, PriorTable, numeric
 from hazardzoo.priors.table import variable_name
 from hazardzoo.terms.choices import Choices
@@ -64,6 +63,7 @@ class Model(pm.Model):
 
     structure: Any
     result_class: ClassVar[type["Fit"]]
+    observations_class: ClassVar[type[Observations]]
     laplace_options: ClassVar[tuple[str, ...]] = ("draws",)
 
     def __init__(self, structure: Any, priors: PriorTable) -> None:
@@ -86,7 +86,7 @@ class Model(pm.Model):
 
     @cached_property
     def observations(self) -> Observations:
-        return self.result_class.observations_class(self)
+        return self.observations_class(self)
 
     @property
     def digest(self) -> str:

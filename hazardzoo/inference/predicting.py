@@ -72,7 +72,7 @@ def subjects_of(
     frame = (
         typical_row(data, structure.predictor)
         if newdata is None
-        else columns.as_frame(newdata, "newdata")
+        else columns.spelt_like(columns.as_frame(newdata, "newdata"), data.columns)
     )
     return Subjects.of(frame, changes, structure.specification.arguments.get("id"))
 

@@ -10,11 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.errors import HazardzooError
+from hazardzoo.errors import HazardzooError, require_count
 from hazardzoo.inference import diagnostics, storage
 from hazardzoo.inference.diagnostics import Diagnostics
 from hazardzoo.inference.mixing import mixing
-from hazardzoo.pending import require_count
 from hazardzoo.priors.table import variable_name
 
 if TYPE_CHECKING:
@@ -52,8 +51,6 @@ class Fit:
     info
         The method's settings and report.
     """
-
-    observations_class: Any
 
     def __init__(
         self, model: "Model", idata: xr.DataTree, method: str, info: dict[str, Any]

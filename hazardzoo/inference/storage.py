@@ -2,7 +2,8 @@
 
 import json
 import os
-import uuid
+import sys
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -17,6 +18,7 @@ from hazardzoo.data.frames import from_other
 from hazardzoo.errors import DataWarning, FileFormatError, warn
 from hazardzoo.priors import PriorTable
 from hazardzoo.terms.choices import Choices
+from hazardzoo.writing import write_atomically
 
 if TYPE_CHECKING:
     from hazardzoo.inference.result import Fit
@@ -127,19 +129,14 @@ def write(fit: "Fit", path: str | os.PathLike[str]) -> None:
     }
 
     # Built in memory: HDF5 cannot recover cleanly from a disk that fills as it writes.
-    content = tree.to_netcdf(engine="h5netcdf")
-    final = Path(path).expanduser()
-    if not final.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save {final}: the folder {final.parent} does not exist.")
-    partial = final.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(final)
-    finally:
-        partial.unlink(missing_ok=True)
+    with _without_cluster():
+        write_atomically(path, tree.to_netcdf(engine="h5netcdf"))
+
+
+def _without_cluster() -> AbstractContextManager[Any]:
+    """While a Dask client is open, xarray would ask it for a lock on our buffer, and fail."""
+    dask = sys.modules.get("dask")
+    return nullcontext() if dask is None else dask.config.set(scheduler="synchronous")
 
 
 def read(path: str | os.PathLike[str]) -> SavedFit:

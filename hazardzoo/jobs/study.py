@@ -15,9 +15,8 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from hazardzoo.errors import HazardzooError, listing, warn
+from hazardzoo.errors import FailedFitWarning, HazardzooError, listing, warn
 from hazardzoo.jobs.executors import Failure, Task, check_executor, outcomes
-from hazardzoo.pending import FailedFitWarning
 from hazardzoo.progress import progress
 from hazardzoo.writing import write_atomically
 

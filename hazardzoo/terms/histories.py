@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hazardzoo import limits
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data.columns import reject
 from hazardzoo.data.spells import Spells
@@ -23,7 +24,7 @@ from hazardzoo.terms.spatial import kept_graph
 from hazardzoo.terms.time_scale import TimeScale
 
 TIME, TIME_IN_STATE, SUBJECT = "time_since_origin", "time_in_state", "subject"
-_MOST_STATES = 50
+_MOST_STATES = limits.STATES
 
 
 @dataclass(frozen=True)

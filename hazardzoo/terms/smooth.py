@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hazardzoo import limits
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data.columns import rows_of
 from hazardzoo.errors import ExtrapolationWarning, FormulaError, warn
@@ -18,7 +19,7 @@ from hazardzoo.terms.formula import Special
 from hazardzoo.terms.knots import BASELINE_KNOTS, EFFECT_KNOTS, make_basis
 from hazardzoo.terms.parameters import Block, Coefficient, Hyper
 
-_MOST_SMOOTH_COEFFICIENTS = 5_000
+_MOST_SMOOTH_COEFFICIENTS = limits.SMOOTH_COEFFICIENTS
 
 
 class Smooth(Term):

@@ -10,6 +10,7 @@ from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
+from hazardzoo import limits
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data.columns import reject, rows_of
 from hazardzoo.data.graph import Graph
@@ -31,7 +32,7 @@ from hazardzoo.terms.formula import Special
 from hazardzoo.terms.parameters import Block, Coefficient, Hyper
 
 CAR_KINDS = ("bym2", "icar", "bym", "leroux", "proper")
-_MOST_LOCATIONS, _SURFACE_KNOTS, _MOST_SURFACE_KNOTS = 1_500, 40, 500
+_MOST_LOCATIONS, _SURFACE_KNOTS, _MOST_SURFACE_KNOTS = limits.GP_LOCATIONS, 40, limits.SURFACE_KNOTS
 
 
 def kept_graph(choices: Choices, graph: Graph | None) -> Graph | None:

@@ -10,11 +10,10 @@ from scipy import stats
 
 from hazardzoo import plotting
 from hazardzoo.arrays import Floats
-from hazardzoo.errors import HazardzooError, listing
+from hazardzoo.errors import HazardzooError, listing, require_count
 from hazardzoo.inference.model import Model
 from hazardzoo.inference.result import Fit
 from hazardzoo.jobs.study import Folder, Job, Seed, Study, digest, report_failures
-from hazardzoo.pending import require_count
 from hazardzoo.workflow.held_out import require_same_data
 from hazardzoo.workflow.recipes import Recipe, Settings
 

@@ -9,12 +9,11 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from hazardzoo.arrays import Bools, Floats
-from hazardzoo.errors import ConvergenceWarning, HazardzooError, listing, warn
+from hazardzoo.errors import ConvergenceWarning, HazardzooError, listing, require_count, warn
 from hazardzoo.inference.diagnostics import MOST_PARETO_K
 from hazardzoo.inference.observations import Observations, Units
 from hazardzoo.inference.result import Fit
 from hazardzoo.jobs.study import Folder, Job, Seed, Study, digest, report_failures
-from hazardzoo.pending import require_count
 from hazardzoo.progress import progress
 from hazardzoo.workflow.held_out import assign_folds, common_units
 from hazardzoo.workflow.many import by_name

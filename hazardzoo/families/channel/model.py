@@ -12,6 +12,7 @@ from hazardzoo.errors import HazardzooError
 from hazardzoo.families.channel import observed
 from hazardzoo.families.channel.kinetics import occupancy
 from hazardzoo.families.channel.labels import Symmetries
+from hazardzoo.families.channel.observations import SweepObservations
 from hazardzoo.families.channel.result import ChannelFit
 from hazardzoo.families.channel.scheme import Scheme
 from hazardzoo.families.channel.structure import ChannelStructure
@@ -23,6 +24,7 @@ class ChannelModel(ParametricModel):
     """The model that `hz.ion_channel` returns."""
 
     result_class = ChannelFit
+    observations_class = SweepObservations
     structure: ChannelStructure
 
     def _observe(self, values: Any) -> None:

@@ -7,11 +7,12 @@ from numbers import Integral
 
 import numpy as np
 
+from hazardzoo import limits
 from hazardzoo.arrays import Bools, Floats, Ints
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families.channel.rates import Edge, reachable
 
-_MOST_STATES = 500
+_MOST_STATES = limits.PATCH_STATES
 
 
 class Patch:

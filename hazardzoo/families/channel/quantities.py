@@ -386,6 +386,4 @@ class ChannelQuantities(Fit):
         >>> [len(sweep) for sweep in gating.simulate(random_seed=1)]
         [5000]
         """
-        rng = np.random.default_rng(random_seed)
-        pooled = self.pooled_points()
-        return self._structure.simulate(pooled[rng.integers(len(pooled))], rng)
+        return self._simulated(random_seed)

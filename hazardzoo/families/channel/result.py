@@ -6,7 +6,6 @@ import pandas as pd
 
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families.channel import checks, selection
-from hazardzoo.families.channel.observations import SweepObservations
 from hazardzoo.families.channel.plots import ChannelPlots
 from hazardzoo.inference.diagnostics import Diagnostics
 from hazardzoo.jobs.study import Folder, Seed, Study
@@ -27,8 +26,6 @@ class ChannelFit(ChannelPlots):
     >>> trace = scheme.simulate(rates, dt=1e-4, samples=5000, random_seed=1)
     >>> gating = hz.fit(hz.ion_channel(trace, scheme, dt=1e-4), "laplace", random_seed=1)
     """
-
-    observations_class = SweepObservations
 
     def _check_family(self, report: Diagnostics) -> None:
         values = self.pooled_points(1000)

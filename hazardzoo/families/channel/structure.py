@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hazardzoo import limits
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.errors import DataError, HazardzooError, listing
 from hazardzoo.families.channel.filters import given_taps
@@ -24,7 +25,7 @@ from hazardzoo.ops.forward.op import channel_log_likelihood
 from hazardzoo.ops.forward.passes import read_only
 from hazardzoo.ops.kernel import Packed
 
-_MOST_STATES = 4096
+_MOST_STATES = limits.HIDDEN_STATES
 type Condition = tuple[float | None, float | None]
 
 

@@ -1,26 +1,18 @@
 """`hz.discrete_duration`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from datetime import date
-from functools import cache
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from hazardzoo.arrays import Floats
 from hazardzoo.data import columns, durations
 from hazardzoo.data.graph import Graph
+from hazardzoo.families.discrete.observations import PeriodObservations
 from hazardzoo.families.discrete.result import DiscreteDurationFit
 from hazardzoo.families.discrete.structure import PeriodStructure, discrete_structure
 from hazardzoo.inference.additive import AdditiveModel
 from hazardzoo.inference.storage import plain
-from hazardzoo.inference.variables import define_events
-from hazardzoo.ops.discrete.likelihood import draw_outcomes
-from hazardzoo.ops.discrete.op import PointwiseDiscreteHazard
-from hazardzoo.ops.kernel import Packed
-from hazardzoo.ops.linear import LinearMap
 from hazardzoo.priors import PriorSpec
 from hazardzoo.terms.choices import Choices
 
@@ -33,40 +25,11 @@ class DiscreteDurationModel(AdditiveModel):
 
     structure: PeriodStructure
     result_class = DiscreteDurationFit
+    observations_class = PeriodObservations
     predictor_label = "hazard, on the link's scale"
 
     def _observe(self, point: Any) -> None:
-        structure, order = self.structure, np.argsort(self.structure.spells.position)
-        spells = structure.spells
-        rows = replace(
-            structure.likelihood.rows.take(structure.distinct[order]), count=np.ones(len(order))
-        )
-
-        def packed_for(outcomes: Floats) -> Packed:
-            last, cause = outcomes.astype(int).T
-            if (
-                (last <= rows.first)
-                | (last > structure.n_periods)
-                | (cause < 0)
-                | (cause > len(structure.causes))
-            ).any():
-                raise ValueError("An outcome lies outside its row's periods or the causes.")
-            return replace(rows, last=last, outcome=cause).packed
-
-        @cache
-        def eventless() -> Packed:
-            return packed_for(np.column_stack([spells.horizons()[order], np.zeros(len(order))]))
-
-        define_events(
-            LinearMap()(point, *structure.likelihood.design.packed.shared()),
-            PointwiseDiscreteHazard(),
-            np.column_stack([rows.last, rows.outcome]),
-            {"spell": spells.row_labels()[order], "outcome": ["period", "cause"]},
-            rows.packed,
-            packed_for,
-            lambda predictor, uniforms: draw_outcomes(predictor, uniforms, *eventless()),
-            len(order),
-        )
+        PeriodObservations(self).register(point)
 
 
 def discrete_duration(

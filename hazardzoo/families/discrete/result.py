@@ -11,11 +11,10 @@ from scipy import stats
 
 from hazardzoo import plotting
 from hazardzoo.arrays import Floats
-from hazardzoo.data import columns
+from hazardzoo.data import durations
 from hazardzoo.data.spells import Spells
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families.discrete import checks, simulation
-from hazardzoo.families.discrete.observations import PeriodObservations
 from hazardzoo.families.discrete.prediction import predict_by_period
 from hazardzoo.families.discrete.structure import read_spells
 from hazardzoo.inference.predicting import Options, as_times, subjects_of
@@ -66,8 +65,6 @@ class DiscreteDurationFit(SpatialFit):
         return predict_by_period(
             name, structure, self.points, times, subjects, options, typical=newdata is None
         )
-
-    observations_class = PeriodObservations
 
     def hazard(
         self, times: ArrayLike | None = None, newdata: Any = None, **options: Any
@@ -237,9 +234,15 @@ class DiscreteDurationFit(SpatialFit):
         structure, names = self.model.structure, covariates(self.model.structure.predictor)
         arguments, spells = structure.specification.arguments, structure.spells
         if data is not None:
-            spells = read_spells(
-                columns.as_frame(data), names, arguments | {"missing": "error"}, structure.periods
+            data, *_ = durations.counted(
+                data,
+                [arguments["time"], arguments["entry"]],
+                start=arguments["entry"],
+                id=arguments["id"],
+                origin=arguments.get("origin"),
+                time_unit=arguments.get("time_unit"),
             )
+            spells = read_spells(data, names, arguments | {"missing": "error"}, structure.periods)
         spells, asked = checks.first_spells(spells), as_times(times, 0)
         if (
             not 0

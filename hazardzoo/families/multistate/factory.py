@@ -12,7 +12,7 @@ from hazardzoo.data.graph import Graph
 from hazardzoo.data.spells import EVENT_FREE, multistate_spells, survival_spells
 from hazardzoo.data.transitions import split_transitions
 from hazardzoo.errors import DataError, require_choice
-from hazardzoo.families.multistate.observed import Outcomes
+from hazardzoo.families.multistate.observations import HistoryObservations
 from hazardzoo.families.multistate.plots import transition_graph
 from hazardzoo.families.multistate.result import EventHistoryFit
 from hazardzoo.families.multistate.structure import (
@@ -33,10 +33,11 @@ class EventHistoryModel(AdditiveModel):
 
     structure: HistoryStructure
     result_class = EventHistoryFit
+    observations_class = HistoryObservations
     predictor_label = "log hazard"
 
     def _observe(self, point: Any) -> None:
-        Outcomes(self.structure).register(point)
+        HistoryObservations(self).register(point)
 
     @property
     def states(self) -> list[str]:

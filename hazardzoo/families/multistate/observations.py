@@ -2,18 +2,23 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hazardzoo.arrays import Bools, Floats, Ints
-from hazardzoo.data.spells import Spells
+from hazardzoo.data.spells import NO_TRANSITION, Spells
 from hazardzoo.families.multistate.nonparametric import hazard_steps
-from hazardzoo.families.multistate.observed import Outcomes
 from hazardzoo.families.multistate.structure import HistoryStructure, hazard_likelihood
 from hazardzoo.inference.additive_observations import SubjectObservations
 from hazardzoo.inference.observations import Curve
+from hazardzoo.inference.variables import define_events
+from hazardzoo.ops.kernel import Packed
+from hazardzoo.ops.linear import LinearMap
+from hazardzoo.ops.piecewise.cells import time_to_event
 from hazardzoo.ops.piecewise.likelihood import pointwise
+from hazardzoo.ops.piecewise.op import PointwisePiecewiseExponential
 
 
 class HistoryObservations(SubjectObservations):
@@ -28,6 +33,59 @@ class HistoryObservations(SubjectObservations):
     @cached_property
     def _row_subject(self) -> Ints:
         return self.subject[self._order]
+
+    @cached_property
+    def _start(self) -> Floats:
+        return self.spells.start[self._order]
+
+    @cached_property
+    def _row_target(self) -> Ints:
+        targets = [target for _, target in self.structure.transitions]
+        return np.repeat(targets, np.diff(self.structure.likelihood.design.bounds))
+
+    def _packed_for(self, outcomes: Floats) -> Packed:
+        """Give the rows at risk other stops and events."""
+        rows = self.structure.likelihood.rows
+        stop, target = outcomes[rows.unit].T
+        return replace(
+            rows, stop=rows.start + stop - self._start[rows.unit], event=target == self._row_target
+        ).packed
+
+    @cached_property
+    def _eventless(self) -> tuple[Floats, Packed]:
+        outcomes = np.column_stack(
+            [self.spells.horizons()[self._order], np.full(len(self._order), NO_TRANSITION)]
+        )
+        return outcomes, self._packed_for(outcomes)
+
+    def _draw(self, predictor: Floats, uniforms: Floats) -> Floats:
+        """Let each spell's transitions race."""
+        outcomes, packed = self._eventless
+        waits, unit = (
+            time_to_event(predictor, -np.log1p(-uniforms), *packed),
+            self.structure.likelihood.rows.unit,
+        )
+        soonest = np.full(len(outcomes), np.inf)
+        np.minimum.at(soonest, unit, waits)
+        winners, outcomes = np.isfinite(waits) & (waits == soonest[unit]), outcomes.copy()
+        outcomes[unit[winners]] = np.column_stack(
+            [(self._start[unit] + waits)[winners], self._row_target[winners]]
+        )
+        return outcomes
+
+    def register(self, point: Any) -> None:
+        """Add the variable "events" to the current model."""
+        spells, likelihood = self.spells, self.structure.likelihood
+        define_events(
+            LinearMap()(point, *likelihood.design.packed.shared()),
+            PointwisePiecewiseExponential(),
+            np.column_stack([spells.stop, spells.target])[self._order],
+            {"spell": spells.row_labels()[self._order], "outcome": ["stop", "to"]},
+            likelihood.rows.packed,
+            self._packed_for,
+            self._draw,
+            len(likelihood.rows),
+        )
 
     def records(self) -> pd.DataFrame:
         return self.histories(self.spells.start, self.spells.stop)
@@ -49,13 +107,9 @@ class HistoryObservations(SubjectObservations):
     def without(self, held_out: Bools) -> HistoryStructure:
         return self._of(self.spells.take(~held_out[self.subject]))
 
-    @cached_property
-    def _outcomes(self) -> Outcomes:
-        return Outcomes(self.structure)
-
     def simulate(self, point: Floats, rng: np.random.Generator) -> Floats:
         likelihood = self.structure.likelihood
-        return self._outcomes.draw(likelihood.predictor(point), rng.random(len(likelihood.rows)))
+        return self._draw(likelihood.predictor(point), rng.random(len(likelihood.rows)))
 
     def _spells_with(self, outcomes: Floats) -> Spells:
         stop, target = outcomes[np.argsort(self._order)].T

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hazardzoo import limits
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families.multistate.structure import HistoryStructure
@@ -12,7 +13,7 @@ from hazardzoo.ops.piecewise.likelihood import pointwise
 from hazardzoo.progress import progress
 from hazardzoo.terms.time_scale import split_at
 
-_MOST_PIECES, _MOST_BINS = 500_000, 200_000_000
+_MOST_PIECES, _MOST_BINS = 500_000, limits.RESIDUALS
 
 
 class Binned(NamedTuple):

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families.multistate import nonparametric, plots, residuals, simulation
-from hazardzoo.families.multistate.observations import HistoryObservations
 from hazardzoo.families.multistate.predicting import PredictingFit
 from hazardzoo.families.multistate.propagate import product_integral
 from hazardzoo.families.multistate.scenario import equations_named
@@ -69,8 +68,6 @@ class EventHistoryFit(PredictingFit):
     ... )
     >>> competing = hz.fit(model, method="laplace", draws=400, random_seed=1)
     """
-
-    observations_class = HistoryObservations
 
     def simulate(
         self,

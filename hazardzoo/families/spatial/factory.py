@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from hazardzoo.data.graph import Graph
+from hazardzoo.families.spatial.observations import AreaObservations
 from hazardzoo.families.spatial.result import AreaFit
 from hazardzoo.families.spatial.structure import (
     AreaStructure,
@@ -30,6 +31,7 @@ class AreaModel(AdditiveModel):
 
     structure: AreaStructure
     result_class = AreaFit
+    observations_class = AreaObservations
 
     def _observe(self, point: Any) -> None:
         likelihood = self.structure.likelihood

@@ -12,7 +12,6 @@ from hazardzoo import maps, plotting
 from hazardzoo.arrays import Floats
 from hazardzoo.data import columns
 from hazardzoo.errors import HazardzooError
-from hazardzoo.families.spatial.observations import AreaObservations
 from hazardzoo.inference.predicting import Options, predict
 from hazardzoo.inference.spatial_result import SpatialFit
 from hazardzoo.plotting import SAMPLE
@@ -39,7 +38,6 @@ class AreaFit(SpatialFit):
     >>> sids = hz.fit(model, method="laplace", draws=400, random_seed=1)
     """
 
-    observations_class = AreaObservations
     model: "AreaModel"
 
     def _own_rows(self) -> tuple[pd.DataFrame, str]:
@@ -84,7 +82,12 @@ class AreaFit(SpatialFit):
         """
         structure, settings = self.model.structure, Options.of(options, _OVER_TIME)
         frame, dimension = (
-            self._own_rows() if newdata is None else (columns.as_frame(newdata, "newdata"), "row")
+            self._own_rows()
+            if newdata is None
+            else (
+                columns.spelt_like(columns.as_frame(newdata, "newdata"), structure.frame.columns),
+                "row",
+            )
         )
         subjects, rng = Subjects.of(frame, None, None), np.random.default_rng(settings.random_seed)
         profiles = Profiles(structure.predictor, subjects, [], settings.frailty, rng)

@@ -15,6 +15,7 @@ from hazardzoo.errors import DataError, DataWarning, HazardzooError, require_cho
 from hazardzoo.families.volatility import measured, sandwich
 from hazardzoo.families.volatility.geometry import straightened
 from hazardzoo.families.volatility.measured import MeasuredSeries
+from hazardzoo.families.volatility.observations import RealisedObservations
 from hazardzoo.families.volatility.parts import (
     add_days,
     log_normal,
@@ -188,6 +189,7 @@ class VolatilityModel(ParametricModel):
     """The model that `hz.ou_volatility` builds. It observes ``realised_variance``."""
 
     result_class = VolatilityFit
+    observations_class = RealisedObservations
     structure: VolatilityStructure
 
     def _observe(self, values: Any) -> None:

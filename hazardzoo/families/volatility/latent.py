@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from hazardzoo.arrays import Floats
 from hazardzoo.data import daily
 from hazardzoo.errors import DataError, DataWarning, require_choice, warn
+from hazardzoo.families.volatility.observations import DayObservations
 from hazardzoo.families.volatility.parts import (
     add_days,
     log_normal,
@@ -147,6 +148,7 @@ class LatentVolatilityModel(ParametricModel):
     """The model that `hz.latent_volatility` builds. It observes ``returns``."""
 
     result_class = LatentVolatilityFit
+    observations_class = DayObservations
     structure: LatentStructure
 
     def _observe(self, values: Any) -> None:

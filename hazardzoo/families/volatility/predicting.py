@@ -10,11 +10,9 @@ from scipy import special
 from scipy.optimize import elementwise
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.errors import DataWarning, HazardzooError, require_choice, warn
-from hazardzoo.families.volatility.observations import DayObservations
+from hazardzoo.errors import DataWarning, HazardzooError, require_choice, require_count, warn
 from hazardzoo.inference.draws import over_draws, thinned
 from hazardzoo.inference.result import Fit, tails
-from hazardzoo.pending import require_count
 
 type Seed = int | np.random.Generator | None
 
@@ -26,7 +24,6 @@ class VolatilityPredictions(Fit):
     the mean, sd and a central interval in place of the draws; and `progressbar`.
     """
 
-    observations_class = DayObservations
     model: Any
 
     def _each_draw(

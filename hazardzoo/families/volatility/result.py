@@ -7,13 +7,11 @@ import numpy as np
 import xarray as xr
 
 from hazardzoo.data import daily
-from hazardzoo.errors import HazardzooError
+from hazardzoo.errors import HazardzooError, require_count
 from hazardzoo.families.volatility import plots
-from hazardzoo.families.volatility.observations import RealisedObservations
 from hazardzoo.families.volatility.predicting import VolatilityPredictions
 from hazardzoo.inference.diagnostics import Diagnostics
 from hazardzoo.ops.kalman import smoothing
-from hazardzoo.pending import require_count
 from hazardzoo.plotting import SAMPLE, band, panels
 
 # Plots are the same each time, and a few hundred draws are enough for them.
@@ -111,8 +109,6 @@ class VolatilityFit(_PlottedFit):
     """A fit of `hz.ou_volatility`."""
 
     _observed_name = "realised variance"
-
-    observations_class = RealisedObservations
 
     def autocorrelation(self, lags: int = 100, **options: Any) -> xr.DataArray:
         """Return the model's autocorrelation of realised variance, or of its log on that scale.

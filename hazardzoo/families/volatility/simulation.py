@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.signal import lfilter
 
 from hazardzoo.arrays import Floats
-from hazardzoo.errors import HazardzooError
-from hazardzoo.pending import require_count
+from hazardzoo.errors import HazardzooError, require_count
 
 _PAPERS_RATE = -math.log(0.99)
 
