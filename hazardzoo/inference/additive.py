@@ -123,11 +123,9 @@ class AdditiveModel(Model):
             warn(note, DataWarning)
         return model
 
-    def _observe(self, point: Any) -> None:
-        raise NotImplementedError
-
     def _define(self) -> None:
-        self._observe(define_point(self._parameters, self.prior_table, self.structure.curvature))
+        point = define_point(self._parameters, self.prior_table, self.structure.curvature)
+        self.observations.register(point)
 
     def latent(self) -> Latent:
         return Latent(self._parameters, self.structure.likelihood, self.prior_table)

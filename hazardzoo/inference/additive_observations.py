@@ -1,7 +1,7 @@
 """The data of a model with terms, as units whose own random effects can be integrated out."""
 
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,6 @@ _MOST_OWN_EFFECTS = 64
 class AdditiveObservations(Observations):
     """A family gives the log likelihood of its own units, and the rows that hold them."""
 
-    def pointwise(self, point: Floats) -> Floats:
-        """Return the log likelihood of each own unit, with every effect known."""
-        raise NotImplementedError
-
     def design_rows(self) -> tuple[Ints, Ints]:
         """Pair the design's rows with the own units whose data they hold."""
         raise NotImplementedError
@@ -32,15 +28,8 @@ class AdditiveObservations(Observations):
         vars(structure).update(fields)
         return structure
 
-    def total_log_likelihood(self, points: Floats) -> Floats:
-        return np.array([self.structure.likelihood.value_and_gradient(p)[0] for p in points])
-
-    def log_likelihood(
-        self, points: Floats, units: Units, held_out: Bools | None, bar: Any
-    ) -> Floats:
-        def by_unit(point: Floats) -> Floats:
-            return np.bincount(units.of, self.pointwise(point), len(units))
-
+    def _unit_densities(self, points: Floats, units: Units, held_out: Bools | None) -> Any:
+        by_unit = super()._unit_densities(points, units, held_out)
         rows, own = self.design_rows()
         blocks = self.structure.predictor.parameters.blocks
         table = own_coefficients(
@@ -53,15 +42,9 @@ class AdditiveObservations(Observations):
                 f"{_MOST_OWN_EFFECTS} can be integrated out. Pass `folds`, to refit without them."
             )
         # Fitted without a unit's data, its effects are draws from their prior, and can stay.
-        integrate = None
-        if table.size and not too_many:
-            integrate = OwnEffects(self.structure, table, points.mean(axis=0))
-        wanted = slice(None) if held_out is None else held_out
-        result = []
-        for point in points:
-            result.append((integrate(point, by_unit) if integrate else by_unit(point))[wanted])
-            bar.update()
-        return np.array(result)
+        if too_many or not table.size:
+            return by_unit
+        return partial(OwnEffects(self.structure, table, points.mean(axis=0)), by_unit=by_unit)
 
 
 class SubjectObservations(AdditiveObservations):

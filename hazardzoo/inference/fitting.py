@@ -1,6 +1,6 @@
 """`hz.fit`: one call for every model and method."""
 
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -104,7 +104,7 @@ def fit(
             draws = target.to_dataset(positions)
             info["errors"] = weighted_errors(model.prior_table, draws, weights)
             result = assemble(model, method, {"posterior": draws}, info)
-    seed = {"random_seed": int(random_seed)} if isinstance(random_seed, Integral) else {}
+    seed = {"random_seed": random_seed} if isinstance(random_seed, int | np.integer) else {}
     result.info["options"] = plain(options | seed)
     if problems := result.diagnostics().problems:
         warn(" ".join(problems), ConvergenceWarning)

@@ -1,4 +1,4 @@
-"""What comparison and calibration need to know of a family's data."""
+"""What PyMC, comparison and calibration need to know of a family's data."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -49,7 +49,7 @@ class Units:
 
 
 class Observations:
-    """A model's data, as units to hold out and as outcomes to simulate.
+    """A model's data: its observed variable, units to hold out, and outcomes to simulate.
 
     A *point* is one vector of all the parameters, as the model's `to_points` gives it.
 
@@ -66,6 +66,10 @@ class Observations:
 
     def __init__(self, model: Any) -> None:
         self.model, self.structure = model, model.structure
+
+    def register(self, point: Any) -> None:
+        """Add the observed variable to the current PyMC model, given the point as a tensor."""
+        raise NotImplementedError
 
     @property
     def record(self) -> str:
@@ -88,8 +92,16 @@ class Observations:
         """Return these data in finer units, if whole ones cannot be held out from every model."""
         return self
 
-    def total_log_likelihood(self, points: Floats) -> Floats:
+    def pointwise(self, point: Floats) -> Floats:
+        """Return the log likelihood of each own unit, with every parameter known."""
         raise NotImplementedError
+
+    def total_log_likelihood(self, points: Floats) -> Floats:
+        return np.array([self.pointwise(point).sum() for point in points])
+
+    def _unit_densities(self, points: Floats, units: Units, held_out: Bools | None) -> Any:
+        """Return a function from one of the points to the log density of each unit."""
+        return lambda point: np.bincount(units.of, self.pointwise(point), len(units))
 
     def log_likelihood(
         self, points: Floats, units: Units, held_out: Bools | None, bar: Any
@@ -99,7 +111,11 @@ class Observations:
         Each is given all the others. With `held_out`, return only those units, each given the
         units that the points were fitted to.
         """
-        raise NotImplementedError
+        densities, result = self._unit_densities(points, units, held_out), []
+        for point in points:
+            result.append(densities(point)[slice(None) if held_out is None else held_out])
+            bar.update()
+        return np.array(result)
 
     def without(self, held_out: Bools) -> Any:
         """Return the structure, with the same parameters, of the data less some own units."""

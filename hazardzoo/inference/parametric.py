@@ -78,10 +78,7 @@ class ParametricModel(Model):
         super().__init__(structure, priors)
 
     def _define(self) -> None:
-        self._observe(pt.stack([entry.register() for entry in self._entries]))
-
-    def _observe(self, values: Any) -> None:
-        raise NotImplementedError
+        self.observations.register(pt.stack([entry.register() for entry in self._entries]))
 
     def derived(self, values: Floats) -> dict[str, Floats]:
         """Return further scalars for the summary, from values as chains by draws by parameters."""

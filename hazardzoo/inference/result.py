@@ -76,7 +76,8 @@ class Fit:
     def _simulated(self, random_seed: int | np.random.Generator | None) -> Any:
         """Return new outcomes for the data's own design, from one draw taken at random."""
         rng = np.random.default_rng(random_seed)
-        return self.model.observations.simulate(rng.choice(self.pooled_points()), rng)
+        points = self.pooled_points()
+        return self.model.observations.simulate(points[rng.integers(len(points))], rng)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate the scalar parameters, in the units of the data.

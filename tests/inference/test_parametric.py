@@ -9,6 +9,7 @@ from scipy import stats
 
 import hazardzoo as hz
 from hazardzoo.inference.model import Specification
+from hazardzoo.inference.observations import Observations
 from hazardzoo.inference.parametric import ParametricModel
 from hazardzoo.priors import Prior, PriorTable
 from hazardzoo.priors.table import NamedPrior
@@ -33,11 +34,13 @@ class Structure:
         return [np.array([4e4, 10.0])]
 
 
-class NormalModel(ParametricModel):
-    result_class = hz.Fit
-
-    def _observe(self, values):
+class Sample(Observations):
+    def register(self, values):
         pm.Normal("sample", values[0], values[1], observed=SAMPLE)
+
+
+class NormalModel(ParametricModel):
+    result_class, observations_class = hz.Fit, Sample
 
     def derived(self, values):
         return {"ratio": values[..., 0] / values[..., 1]}

@@ -9,7 +9,6 @@ import numpy as np
 
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import HazardzooError
-from hazardzoo.families.channel import observed
 from hazardzoo.families.channel.kinetics import occupancy
 from hazardzoo.families.channel.labels import Symmetries
 from hazardzoo.families.channel.observations import SweepObservations
@@ -26,9 +25,6 @@ class ChannelModel(ParametricModel):
     result_class = ChannelFit
     observations_class = SweepObservations
     structure: ChannelStructure
-
-    def _observe(self, values: Any) -> None:
-        observed.register(self.structure, values)
 
     @property
     def scheme(self) -> Scheme:

@@ -9,6 +9,7 @@ from scipy import signal
 
 from hazardzoo.arrays import Bools, Floats
 from hazardzoo.errors import HazardzooError
+from hazardzoo.families.channel import observed
 from hazardzoo.families.channel.structure import ChannelStructure, sweep_frame
 from hazardzoo.inference.observations import Curve, Observations, Units
 from hazardzoo.terms.choices import Choices
@@ -21,6 +22,9 @@ class SweepObservations(Observations):
 
     unit = "sweep"
     structure: ChannelStructure
+
+    def register(self, point: Any) -> None:
+        observed.register(self.structure, point)
 
     def records(self) -> pd.DataFrame:
         sweeps = self.structure.sweeps
@@ -43,17 +47,8 @@ class SweepObservations(Observations):
             return StretchObservations(self.model)
         return self
 
-    def total_log_likelihood(self, points: Floats) -> Floats:
-        return np.array([self.structure.log_likelihood(point).sum() for point in points])
-
-    def log_likelihood(
-        self, points: Floats, units: Units, held_out: Bools | None, bar: Any
-    ) -> Floats:
-        result = []
-        for point in points:
-            result.append(np.bincount(units.of, self.structure.log_likelihood(point)))
-            bar.update()
-        return np.array(result)[:, slice(None) if held_out is None else held_out]
+    def pointwise(self, point: Floats) -> Floats:
+        return self.structure.log_likelihood(point)
 
     def hiding(self, held_out: Bools) -> list[Floats]:
         """Return the sweeps, with some own units missing."""

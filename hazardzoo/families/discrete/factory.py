@@ -28,9 +28,6 @@ class DiscreteDurationModel(AdditiveModel):
     observations_class = PeriodObservations
     predictor_label = "hazard, on the link's scale"
 
-    def _observe(self, point: Any) -> None:
-        PeriodObservations(self).register(point)
-
 
 def discrete_duration(
     data: pd.DataFrame,

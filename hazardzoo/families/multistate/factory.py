@@ -36,9 +36,6 @@ class EventHistoryModel(AdditiveModel):
     observations_class = HistoryObservations
     predictor_label = "log hazard"
 
-    def _observe(self, point: Any) -> None:
-        HistoryObservations(self).register(point)
-
     @property
     def states(self) -> list[str]:
         """The states, in the order that predictions and the observed variable use."""

@@ -1,11 +1,6 @@
 """`hz.disease_map` and `hz.area_regression`."""
 
-from typing import Any
-
-import numpy as np
 import pandas as pd
-import pymc as pm
-import pytensor.tensor as pt
 
 from hazardzoo.data.graph import Graph
 from hazardzoo.families.spatial.observations import AreaObservations
@@ -17,7 +12,6 @@ from hazardzoo.families.spatial.structure import (
 )
 from hazardzoo.inference.additive import AdditiveModel
 from hazardzoo.inference.storage import plain
-from hazardzoo.ops.linear import LinearMap
 from hazardzoo.priors import PriorSpec
 from hazardzoo.terms.choices import Choices
 
@@ -32,48 +26,6 @@ class AreaModel(AdditiveModel):
     structure: AreaStructure
     result_class = AreaFit
     observations_class = AreaObservations
-
-    def _observe(self, point: Any) -> None:
-        likelihood = self.structure.likelihood
-        predictor = LinearMap()(point, *likelihood.design.packed.shared())
-        labels = self.structure.frame.index[self.structure.used]
-        labels = labels if labels.is_unique and labels.dtype.kind in "iu" else self.structure.used
-
-        def distribution(rows: Any) -> Any:
-            eta, size = predictor[rows], likelihood.size[rows]
-            match likelihood.family:
-                case "normal":
-                    return pm.Normal.dist(eta, np.sqrt(size))
-                case "binomial":
-                    return pm.Binomial.dist(size.astype(int), logit_p=eta)
-                case "negative_binomial":
-                    return pm.NegativeBinomial.dist(mu=pt.exp(eta), alpha=point[-1] ** -2)
-            return pm.Poisson.dist(pt.exp(eta))
-
-        exact, ranged = (
-            np.flatnonzero(side)
-            for side in (likelihood.lower == likelihood.upper, likelihood.lower < likelihood.upper)
-        )
-        if len(exact):
-            self.add_coord("observation", labels[exact].tolist())
-            name = "estimates" if likelihood.family == "normal" else "counts"
-            self.register_rv(
-                distribution(exact), name, observed=likelihood.lower[exact], dims=("observation",)
-            )
-        if len(ranged):
-            self.add_coord("suppressed_observation", labels[ranged].tolist())
-            lower, upper = likelihood.lower[ranged], likelihood.upper[ranged]
-            counts = lower + np.arange((upper - lower).max() + 1)[:, None]
-            terms = pm.logp(distribution(ranged), np.minimum(counts, upper).astype(int))
-            inside = pt.minimum(
-                pt.logsumexp(terms + np.where(counts <= upper, 0, -np.inf), axis=0), -1e-15
-            )
-            pm.Bernoulli(
-                "suppressed",
-                logit_p=inside - pt.log1mexp(inside),
-                observed=np.ones(len(ranged), dtype=int),
-                dims="suppressed_observation",
-            )
 
 
 def disease_map(

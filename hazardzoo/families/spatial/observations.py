@@ -1,15 +1,19 @@
 """Counts or estimates by region, as units to hold out and outcomes to simulate."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
 from scipy.special import expit
 
 from hazardzoo.arrays import Bools, Floats, Ints
 from hazardzoo.families.spatial.structure import AreaStructure
 from hazardzoo.inference.additive_observations import AdditiveObservations
 from hazardzoo.inference.observations import Curve
+from hazardzoo.ops.linear import LinearMap
 from hazardzoo.terms.design import Design
 
 # NumPy's Poisson sampler refuses a larger mean.
@@ -30,6 +34,48 @@ class AreaObservations(AdditiveObservations):
     def _labels(self) -> pd.Index:
         index, used = self.structure.frame.index, self.structure.used
         return index[used] if index.is_unique else pd.Index(used)
+
+    def register(self, point: Any) -> None:
+        model, likelihood = pm.modelcontext(None), self.structure.likelihood
+        predictor = LinearMap()(point, *likelihood.design.packed.shared())
+        labels = self.structure.frame.index[self.structure.used]
+        labels = labels if labels.is_unique and labels.dtype.kind in "iu" else self.structure.used
+
+        def distribution(rows: Any) -> Any:
+            eta, size = predictor[rows], likelihood.size[rows]
+            match likelihood.family:
+                case "normal":
+                    return pm.Normal.dist(eta, np.sqrt(size))
+                case "binomial":
+                    return pm.Binomial.dist(size.astype(int), logit_p=eta)
+                case "negative_binomial":
+                    return pm.NegativeBinomial.dist(mu=pt.exp(eta), alpha=point[-1] ** -2)
+            return pm.Poisson.dist(pt.exp(eta))
+
+        exact, ranged = (
+            np.flatnonzero(side)
+            for side in (likelihood.lower == likelihood.upper, likelihood.lower < likelihood.upper)
+        )
+        if len(exact):
+            model.add_coord("observation", labels[exact].tolist())
+            name = "estimates" if likelihood.family == "normal" else "counts"
+            model.register_rv(
+                distribution(exact), name, observed=likelihood.lower[exact], dims=("observation",)
+            )
+        if len(ranged):
+            model.add_coord("suppressed_observation", labels[ranged].tolist())
+            lower, upper = likelihood.lower[ranged], likelihood.upper[ranged]
+            counts = lower + np.arange((upper - lower).max() + 1)[:, None]
+            terms = pm.logp(distribution(ranged), np.minimum(counts, upper).astype(int))
+            inside = pt.minimum(
+                pt.logsumexp(terms + np.where(counts <= upper, 0, -np.inf), axis=0), -1e-15
+            )
+            pm.Bernoulli(
+                "suppressed",
+                logit_p=inside - pt.log1mexp(inside),
+                observed=np.ones(len(ranged), dtype=int),
+                dims="suppressed_observation",
+            )
 
     def records(self) -> pd.DataFrame:
         likelihood = self.structure.likelihood

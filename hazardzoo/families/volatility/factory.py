@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-import pytensor.tensor as pt
 
 from hazardzoo.arrays import Floats
 from hazardzoo.data import daily
@@ -17,7 +15,6 @@ from hazardzoo.families.volatility.geometry import straightened
 from hazardzoo.families.volatility.measured import MeasuredSeries
 from hazardzoo.families.volatility.observations import RealisedObservations
 from hazardzoo.families.volatility.parts import (
-    add_days,
     log_normal,
     named,
     require_enough_days,
@@ -27,7 +24,7 @@ from hazardzoo.families.volatility.result import VolatilityFit
 from hazardzoo.inference.model import Specification
 from hazardzoo.inference.parametric import ParametricModel
 from hazardzoo.inference.target import Target
-from hazardzoo.ops.kalman.op import GenerateSeries, Kalman, PointwiseKalman
+from hazardzoo.ops.kalman.op import Kalman
 from hazardzoo.ops.kalman.system import MOST_COMPONENTS
 from hazardzoo.priors import Prior, PriorSpec, PriorTable
 from hazardzoo.terms.choices import Choices
@@ -191,31 +188,6 @@ class VolatilityModel(ParametricModel):
     result_class = VolatilityFit
     observations_class = RealisedObservations
     structure: VolatilityStructure
-
-    def _observe(self, values: Any) -> None:
-        series, is_log = self.structure.series, self.structure.is_log
-        observed, n_days = series.days.seen.to_numpy(), int(series.days.position[-1]) + 1
-
-        def draw(values: Any, _ints: Any, _reals: Any, ints: Any, reals: Any, _size: Any) -> Any:
-            drawn = GenerateSeries()(values, pm.Normal.dist(size=2 * n_days), ints, reals)[0]
-            return pt.specify_shape(pt.exp(drawn) if is_log else drawn, observed.shape)
-
-        def log_density(value: Any, values: Any, ints: Any, reals: Any, *_: Any) -> Any:
-            value = pt.specify_shape(value, observed.shape)
-            return PointwiseKalman()(values, pt.log(value) if is_log else value, ints, reals)
-
-        pm.CustomDist(
-            "realised_variance",
-            values,
-            *self.structure.packed.shared(),
-            *series.packed.shared(),
-            dist=draw,
-            logp=log_density,
-            support_point=lambda *_: pt.as_tensor(observed),
-            signature="(p),(i),(r),(j),(s)->(n)",
-            observed=observed,
-            dims=add_days(series.days),
-        )
 
     def target(self, progressbar: bool) -> Target:
         if self.is_extended:

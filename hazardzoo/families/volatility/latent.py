@@ -5,15 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-import pytensor.tensor as pt
 
 from hazardzoo.arrays import Floats
 from hazardzoo.data import daily
 from hazardzoo.errors import DataError, DataWarning, require_choice, warn
-from hazardzoo.families.volatility.observations import DayObservations
+from hazardzoo.families.volatility.observations import ReturnObservations
 from hazardzoo.families.volatility.parts import (
-    add_days,
     log_normal,
     named,
     require_enough_days,
@@ -23,8 +20,8 @@ from hazardzoo.families.volatility.result import LatentVolatilityFit
 from hazardzoo.families.volatility.returns import ReturnSeries
 from hazardzoo.inference.model import Specification
 from hazardzoo.inference.parametric import ParametricModel
-from hazardzoo.ops.lattice.filtering import EXCESS_DF, NORMAL_DF, RATE
-from hazardzoo.ops.lattice.op import GenerateReturns, Lattice, PointwiseLattice
+from hazardzoo.ops.lattice.filtering import EXCESS_DF, RATE
+from hazardzoo.ops.lattice.op import Lattice
 from hazardzoo.priors import Prior, PriorSpec, PriorTable
 from hazardzoo.terms.choices import Choices
 
@@ -148,31 +145,8 @@ class LatentVolatilityModel(ParametricModel):
     """The model that `hz.latent_volatility` builds. It observes ``returns``."""
 
     result_class = LatentVolatilityFit
-    observations_class = DayObservations
+    observations_class = ReturnObservations
     structure: LatentStructure
-
-    def _observe(self, values: Any) -> None:
-        every, has_tails = self.structure.series.observed, "excess_df" in self.prior_table
-        seen = np.flatnonzero(~np.isnan(every))
-
-        def draw(values: Any, _size: Any) -> Any:
-            df = 2 + values[EXCESS_DF] if has_tails else NORMAL_DF
-            students = pm.StudentT.dist(nu=df, size=len(every))
-            return GenerateReturns()(values, students, pm.Normal.dist(size=len(every)))[0][seen]
-
-        def log_density(value: Any, values: Any) -> Any:
-            return PointwiseLattice()(values, pt.as_tensor(every)[seen].set(value))
-
-        pm.CustomDist(
-            "returns",
-            values,
-            dist=draw,
-            logp=log_density,
-            support_point=lambda *_: pt.as_tensor(every[seen]),
-            signature="(p)->(n)",
-            observed=every[seen],
-            dims=add_days(self.structure.series.days),
-        )
 
     def derived(self, values: Floats) -> dict[str, Floats]:
         found = {"ou1.half_life": math.log(2) / values[..., RATE]}

@@ -6,11 +6,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
 
 from hazardzoo.arrays import Bools, Floats
 from hazardzoo.data.daily import Days
-from hazardzoo.inference.observations import Curve, Observations, Units
+from hazardzoo.families.volatility.parts import add_days
+from hazardzoo.inference.observations import Curve, Observations
 from hazardzoo.ops.kalman import smoothing
+from hazardzoo.ops.kalman.op import GenerateSeries, PointwiseKalman
+from hazardzoo.ops.lattice.filtering import EXCESS_DF, NORMAL_DF
+from hazardzoo.ops.lattice.op import GenerateReturns, PointwiseLattice
 from hazardzoo.terms.choices import Choices
 
 _LAGS = 100
@@ -29,18 +35,8 @@ class DayObservations(Observations):
             labels = pd.RangeIndex(len(seen))
         return pd.DataFrame({days.series.name: days.seen.to_numpy()}, labels[seen])
 
-    def total_log_likelihood(self, points: Floats) -> Floats:
-        return np.array([self.structure.series.log_likelihood(point).sum() for point in points])
-
-    def log_likelihood(
-        self, points: Floats, units: Units, held_out: Bools | None, bar: Any
-    ) -> Floats:
-        result = []
-        for point in points:
-            by_day = self.structure.series.log_likelihood(point)
-            result.append(np.bincount(units.of, by_day)[held_out])
-            bar.update()
-        return np.array(result)
+    def pointwise(self, point: Floats) -> Floats:
+        return self.structure.series.log_likelihood(point)
 
     def without(self, held_out: Bools) -> Any:
         """Stop before the first day held out. Only what fixes the model's form is kept."""
@@ -88,3 +84,55 @@ class RealisedObservations(DayObservations):
         structure.sandwich, structure.packed = (), structure.series.packed
         structure.data = (structure.series.observed, *structure.packed)
         return structure
+
+    def register(self, point: Any) -> None:
+        series, is_log = self.structure.series, self.structure.is_log
+        observed, n_days = series.days.seen.to_numpy(), int(series.days.position[-1]) + 1
+
+        def draw(values: Any, _ints: Any, _reals: Any, ints: Any, reals: Any, _size: Any) -> Any:
+            drawn = GenerateSeries()(values, pm.Normal.dist(size=2 * n_days), ints, reals)[0]
+            return pt.specify_shape(pt.exp(drawn) if is_log else drawn, observed.shape)
+
+        def log_density(value: Any, values: Any, ints: Any, reals: Any, *_: Any) -> Any:
+            value = pt.specify_shape(value, observed.shape)
+            return PointwiseKalman()(values, pt.log(value) if is_log else value, ints, reals)
+
+        pm.CustomDist(
+            "realised_variance",
+            point,
+            *self.structure.packed.shared(),
+            *series.packed.shared(),
+            dist=draw,
+            logp=log_density,
+            support_point=lambda *_: pt.as_tensor(observed),
+            signature="(p),(i),(r),(j),(s)->(n)",
+            observed=observed,
+            dims=add_days(series.days),
+        )
+
+
+class ReturnObservations(DayObservations):
+    """Daily returns."""
+
+    def register(self, point: Any) -> None:
+        every, has_tails = self.structure.series.observed, "excess_df" in self.model.prior_table
+        seen = np.flatnonzero(~np.isnan(every))
+
+        def draw(values: Any, _size: Any) -> Any:
+            df = 2 + values[EXCESS_DF] if has_tails else NORMAL_DF
+            students = pm.StudentT.dist(nu=df, size=len(every))
+            return GenerateReturns()(values, students, pm.Normal.dist(size=len(every)))[0][seen]
+
+        def log_density(value: Any, values: Any) -> Any:
+            return PointwiseLattice()(values, pt.as_tensor(every)[seen].set(value))
+
+        pm.CustomDist(
+            "returns",
+            point,
+            dist=draw,
+            logp=log_density,
+            support_point=lambda *_: pt.as_tensor(every[seen]),
+            signature="(p)->(n)",
+            observed=every[seen],
+            dims=add_days(self.structure.series.days),
+        )
