@@ -178,7 +178,7 @@ def power_scale(fit: Fit, quantities: Quantities = None, *, priors: Any = "*") -
     >>> sceptical = model.with_priors({"ulcer": pz.Normal(0, 0.2)})
     >>> fit = hz.fit(sceptical, random_seed=1, progressbar=False)
     >>> hz.power_scale(fit).loc["ulcer", "diagnosis"]
-    'the prior and the data conflict'
+    'the prior and the data may conflict'
     """
     require_fit(fit, "hz.power_scale")
     if fit.method != "nuts":
@@ -207,7 +207,9 @@ def power_scale(fit: Fit, quantities: Quantities = None, *, priors: Any = "*") -
         verdict = "little sensitivity to the prior"
         if prior[worst] >= _SENSITIVE:
             weak = likelihood[worst] < _SENSITIVE
-            verdict = "the prior outweighs the data" if weak else "the prior and the data conflict"
+            verdict = (
+                "the prior outweighs the data" if weak else "the prior and the data may conflict"
+            )
         rows[name] = (prior[worst], likelihood[worst], measured.place(values, worst), verdict)
     return pd.DataFrame.from_dict(rows, "index", columns=["prior", "likelihood", "at", "diagnosis"])
 
