@@ -36,7 +36,7 @@ def _followed(fit: Fit) -> dict[str, Floats]:
             found[f"{name}[{effect.labels[len(effect.labels) // 2]}]"] = values.sum(axis=-1)
         else:
             middle = np.mean(effect.span, keepdims=True)
-            found[f"{name} at {middle[0]:.3g}"] = values @ effect.basis(middle)[0]
+            found[f"{name} at {middle[0]:.4g}"] = values @ effect.basis(middle)[0]
     return found
 
 

@@ -133,6 +133,8 @@ class Sensitivity:
         >>> [axis.get_title() for axis in result.plot().axes]
         ['mean and interval', 'baseline']
         """
+        import matplotlib.pyplot as plt  # Slow to import, and chooses a back end.
+
         original = self._draws[ORIGINAL]
         curves = [
             name
@@ -141,7 +143,19 @@ class Sensitivity:
         ]
         curves = sorted(curves, key=lambda name: name not in self.sensitive)[:_MOST_CURVES]
         height = max(3.1, 0.8 + 0.09 * len(original) * (len(self._draws) + 1.5))
-        figure, axes = plotting.panels(1 + len(curves), size=(5.5 if not curves else 4.4, height))
+        rows = max(1, min(len(curves), round(height / 2.2)), -(-len(curves) // 2))
+        layout: Any = [["moves"] for _ in range(rows)]
+        for k in range(rows * -(-len(curves) // rows)):
+            layout[k % rows].append(str(k) if k < len(curves) else ".")
+        figure, named = plt.subplot_mosaic(
+            layout,
+            figsize=(1.5 + 3.8 * len(layout[0]), max(height, 2.2 * rows)),
+            width_ratios=[1.3] + [1] * (len(layout[0]) - 1),
+            layout="constrained",
+        )
+        axes = [named["moves"], *(named[str(k)] for k in range(len(curves)))]
+        for axis in axes:
+            axis.spines[["top", "right"]].set_visible(False)
         self._plot_moves(axes[0])
         for quantity, axis in zip(curves, axes[1:], strict=True):
             x = original[quantity][original[quantity].dims[2]]
