@@ -145,7 +145,7 @@ def _channel(fit: Any, prob: float) -> Contents:
         f"{_count(samples['sweep'].nunique(), 'sweep')} with "
         f"{_count(int(samples['current'].count()), 'sample')}, {dt:g} s apart.",
         estimates=[
-            Plot("Rates", "Medians and intervals.", partial(fit.plot, prob)),
+            Plot("Rates", "Medians and intervals.", partial(fit.plot, prob=prob)),
             Plot("Open probability", "", partial(fit.plot_open_probability, prob)),
         ],
         checks=[
