@@ -192,6 +192,12 @@ class Marginal:
                 return converged
         return False
 
+    def survey(self, points: Floats) -> Floats:
+        """Return rough values at rows of hyperparameters, and stay at the present ones."""
+        source = self._stand_in() or self
+        inside = np.clip(points, self.lowest, self.highest)
+        return np.array([copy(source).value(free, 1e-3) for free in inside])
+
     def profiles(self, which: Ints, depth: float) -> list[tuple[Floats, Floats]]:
         source = self._stand_in() or self
         return [source._profile(j, depth) for j in which]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from hazardzoo.arrays import Floats
+from hazardzoo.arrays import Floats, Ints
 from hazardzoo.inference.arrow import ArrowFactor, SparseFactor
 from hazardzoo.inference.latent import Latent, Mode
 from hazardzoo.inference.marginal import Marginal
@@ -14,7 +14,7 @@ from hazardzoo.terms.fields import Field, Multiplier, Process, pack_multipliers
 from hazardzoo.terms.information import Arrow
 from hazardzoo.terms.parameters import Block
 
-_WARP_SCORE = 1.5
+_WARP_SCORE, _MOST_CORRELATION = 1.5, 0.9
 
 
 class _Priors:
@@ -109,6 +109,8 @@ def plan_transport(latent: Latent, progressbar: bool) -> TransportPlan:
                 )
             ]
         )
+        pairs = _pairs(latent)
+        correlations = np.array([_correlation(marginal, pair, warp[pair]) for pair in pairs])
     mode, size = marginal.mode, latent.parameters.size
     priors = _Priors(latent, mode)
     lower, rotations = _autoregression(latent, mode, priors)
@@ -136,6 +138,8 @@ def plan_transport(latent: Latent, progressbar: bool) -> TransportPlan:
         hyper_priors=latent.hyper_priors.table,
         hyper_power=latent.powers,
         hyper_warp=warp,
+        hyper_pairs=pairs,
+        hyper_correlations=correlations,
         factor_rows=priors.factor_rows,
         kind=priors.kind,
         row=priors.row,
@@ -160,6 +164,29 @@ def _warp(peak: float, roots: Floats, values: Floats) -> tuple[float, float, flo
     spread = (below + above) / (2 * _WARP_SCORE)
     skew = (below - above) / (2 * (np.hypot(1, _WARP_SCORE) - 1))
     return peak, spread, float(np.clip(skew, -0.75 * spread, 0.75 * spread))
+
+
+def _pairs(latent: Latent) -> Ints:
+    """Find the fields and processes with two free hyperparameters, which tend to trade off."""
+    free = [
+        [latent.hypers.index(h) for h in block.hypers if h in latent.hypers]
+        for block in latent.blocks
+        if block.dependence
+    ]
+    return np.array([pair for pair in free if len(pair) == 2], dtype=int).reshape(-1, 2)
+
+
+def _correlation(marginal: Marginal, pair: Ints, warp: Floats) -> float:
+    """Estimate two warped hyperparameters' correlation from the corners of a square."""
+    centre, spread, skew = warp.T
+    corners = np.array([[1, 1], [1, -1], [-1, -1], [-1, 1]])
+    free = np.tile(marginal.free, (len(corners), 1))
+    free[:, pair] = centre + spread * corners - skew * (np.sqrt(2) - 1)
+    try:
+        twist = marginal.survey(free) @ corners.prod(axis=1) / 4
+    except np.linalg.LinAlgError:
+        return 0.0
+    return float(np.clip(np.nan_to_num(twist), -_MOST_CORRELATION, _MOST_CORRELATION))
 
 
 def _autoregression(

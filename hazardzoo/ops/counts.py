@@ -17,17 +17,19 @@ from hazardzoo.ops.kernel import (
     kernel,
     real_field,
 )
+from hazardzoo.ops.vector_math import exp_in_place
 
 FAMILIES = ("poisson", "binomial", "negative_binomial", "normal")
 _POISSON, _BINOMIAL, _NEGATIVE_BINOMIAL, _NORMAL = range(4)
-_FAMILY, _LOWER, _UPPER, _SIZE, _CONSTANT = range(5)
+_FAMILY, _LOWER, _UPPER, _SIZE, _CONSTANT, _RANGED = range(6)
 
 
 def pack_counts(family: str, lower: Floats, upper: Floats, size: Floats) -> Packed:
     """Pack each row's least and greatest outcome, and its trials or variance."""
     code = FAMILIES.index(family)
     constant = np.array([_constant(code, y, n) for y, n in zip(lower, size, strict=True)])
-    return Packed.of([code], lower.astype(float), upper.astype(float), size.astype(float), constant)
+    rows = (column.astype(float) for column in (lower, upper, size))
+    return Packed.of([code], *rows, constant, np.flatnonzero(upper > lower))
 
 
 @helper
@@ -41,21 +43,23 @@ def _constant(family: int, y: float, size: float) -> float:
 
 @helper
 def _terms(
-    family: int, y: float, eta: float, size: float, shape: float
+    family: int, y: float, eta: float, power: float, size: float, shape: float
 ) -> tuple[float, float, float, float]:
-    """Return the log density less its constant, two derivatives in eta, and one in `shape`."""
+    """Return the log density less its constant, two derivatives in eta, and one in `shape`.
+
+    `power` is ``exp(eta)``, or ``exp(-abs(eta))`` for the binomial.
+    """
     if family == _NORMAL:
         return -0.5 * (y - eta) ** 2 / size, (y - eta) / size, 1 / size, 0.0
     if family == _BINOMIAL:
-        small = math.exp(-abs(eta))
-        chance = (1 if eta > 0 else small) / (1 + small)
+        chance = (1 if eta > 0 else power) / (1 + power)
         return (
-            y * eta - size * (max(eta, 0.0) + math.log1p(small)),
+            y * eta - size * (max(eta, 0.0) + math.log1p(power)),
             y - size * chance,
-            size * small / (1 + small) ** 2,
+            size * power / (1 + power) ** 2,
             0.0,
         )
-    mean = math.exp(eta)
+    mean = power
     if family == _POISSON:
         return y * eta - mean, y - mean, mean, 0.0
     # Written so that nothing cancels as the shape grows and the counts become Poisson.
@@ -81,15 +85,29 @@ def count_likelihood(predictor: Floats, ints: Ints, reals: Floats) -> tuple[Floa
     lower, upper = real_field(ints, reals, _LOWER), real_field(ints, reals, _UPPER)
     constant, dispersion = real_field(ints, reals, _CONSTANT), predictor[-1]
     shape = dispersion**-2 if family == _NEGATIVE_BINOMIAL else 0.0
-    total, in_shape, gradient, curvature = 0.0, 0.0, np.zeros(predictor.size), np.empty(lower.size)
-    by_row = np.empty(lower.size)
-    for r in range(lower.size):
-        value, slope, bend, shape_slope = _terms(family, lower[r], predictor[r], size[r], shape)
-        value += constant[r]
+    n, gradient = lower.size, np.zeros(predictor.size)
+    by_row, curvature, in_shape = np.empty(n), np.empty(n), np.zeros(n)
+    powers = -np.abs(predictor) if family == _BINOMIAL else predictor.copy()
+    if family != _NORMAL:
+        exp_in_place(powers, 0, n)
+    if family == _POISSON:
+        # A loop with no branch or call runs in vector lanes.
+        for r in range(n):
+            by_row[r] = lower[r] * predictor[r] - powers[r] + constant[r]
+        for r in range(n):
+            gradient[r], curvature[r] = lower[r] - powers[r], powers[r]
+    else:
+        for r in range(n):
+            value, gradient[r], bend, in_shape[r] = _terms(
+                family, lower[r], predictor[r], powers[r], size[r], shape
+            )
+            by_row[r], curvature[r] = value + constant[r], max(bend, 0.0)
+    for r in int_field(ints, _RANGED):
+        value, slope, bend, shape_slope = by_row[r], gradient[r], curvature[r], in_shape[r]
         # Over a range these are means given the range; the slope's variance is information lost.
         for step in range(1, int(upper[r] - lower[r]) + 1):
             more, more_slope, more_bend, more_shape = _terms(
-                family, lower[r] + step, predictor[r], size[r], shape
+                family, lower[r] + step, predictor[r], powers[r], size[r], shape
             )
             more += _constant(family, lower[r] + step, size[r])
             value = np.logaddexp(value, more)
@@ -99,16 +117,15 @@ def count_likelihood(predictor: Floats, ints: Ints, reals: Floats) -> tuple[Floa
                 slope + share * (more_slope - slope),
                 shape_slope + share * (more_shape - shape_slope),
             )
-        by_row[r] = value
-        total, in_shape, gradient[r], curvature[r] = (
-            total + value,
-            in_shape + shape_slope,
+        by_row[r], gradient[r], curvature[r], in_shape[r] = (
+            value,
             slope,
             max(bend, 0.0),
+            shape_slope,
         )
     if family == _NEGATIVE_BINOMIAL:
-        gradient[-1] = -2 * in_shape / dispersion**3
-    return np.full(1, total), gradient, curvature, by_row
+        gradient[-1] = -2 * in_shape.sum() / dispersion**3
+    return np.full(1, by_row.sum()), gradient, curvature, by_row
 
 
 class Counts(KernelOp):

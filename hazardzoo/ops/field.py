@@ -15,15 +15,16 @@ from hazardzoo.ops.kernel import INTS, REALS, KernelOp, helper, int_field, kerne
 (
     _PLACES,
     _POWERS,
+    _MATRICES,
+    _DIAGONALS,
     _ROWS,
     _COLUMNS,
-    _OWNERS,
     _ENTRIES,
     _TERM_ENDS,
     _TERM_OWNERS,
     _TERM_FACTORS,
     _TERM_WEIGHTS,
-) = range(10)
+) = range(11)
 
 
 @helper
@@ -56,11 +57,13 @@ def pull_multipliers(
 def field_density(point: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats]:
     """Return the fields' log density, up to a constant, and its gradient in the point.
 
+    Each matrix is its multiplier, first place, size and count of entries below the diagonal.
     The log determinant is a weighted sum of logs of linear combinations of the multipliers.
     """
     places, powers = int_field(ints, _PLACES), real_field(ints, reals, _POWERS)
     rows, columns = int_field(ints, _ROWS), int_field(ints, _COLUMNS)
-    owners, entries = int_field(ints, _OWNERS), real_field(ints, reals, _ENTRIES)
+    matrices, entries = int_field(ints, _MATRICES), real_field(ints, reals, _ENTRIES)
+    diagonals = real_field(ints, reals, _DIAGONALS)
     ends, term_owners = int_field(ints, _TERM_ENDS), int_field(ints, _TERM_OWNERS)
     factors, weights = (
         real_field(ints, reals, _TERM_FACTORS),
@@ -68,15 +71,20 @@ def field_density(point: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Flo
     )
     m = multipliers(point, places, powers)
     gradient, log_bar = np.zeros(point.size), np.zeros(m.size)
-    # Entries come in runs of one owner, whose sum can stay in a register.
-    run = 0.0
-    for e in range(entries.size):
-        pulled = m[owners[e]] * entries[e] * point[columns[e]]
-        gradient[rows[e]] -= pulled
-        run += pulled * point[rows[e]]
-        if e + 1 == entries.size or owners[e + 1] != owners[e]:
-            log_bar[owners[e]] -= 0.5 * run
-            run = 0.0
+    for k in range(0, matrices.size, 4):
+        owner, first, size, count = matrices[k], matrices[k + 1], matrices[k + 2], matrices[k + 3]
+        values, own = point[first : first + size], gradient[first : first + size]
+        product, square, multiplier = diagonals[:size] * values, 0.0, m[owner]
+        for e in range(np.int64(count)):
+            row, column, entry = rows[e], columns[e], entries[e]
+            product[row] += entry * values[column]
+            product[column] += entry * values[row]
+        for i in range(values.size):
+            own[i] -= multiplier * product[i]
+            square += product[i] * values[i]
+        log_bar[owner] -= 0.5 * multiplier * square
+        diagonals, entries = diagonals[size:], entries[count:]
+        rows, columns = rows[count:], columns[count:]
     value = log_bar.sum()
     for j in range(weights.size):
         total = 0.0

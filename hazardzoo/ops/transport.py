@@ -27,6 +27,7 @@ from hazardzoo.ops.kernel import (
     kernel,
     real_field,
 )
+from hazardzoo.ops.transport_fields import linked_backward, linked_forward
 
 # What kind of prior a coefficient has. The density of a linked one is added by another Op.
 SCALAR, GAUSSIAN, LOG_GAMMA, LINKED = range(4)
@@ -48,6 +49,21 @@ def _hyperparameter(
         value, slope = value**power, slope * power * value ** (power - 1)
     prior_slope = prior_slope * stretch - skew / (root**3 * stretch)
     return value, slope * stretch, log_prior + math.log(stretch), prior_slope
+
+
+@helper
+def _mix(values: Floats, ints: Ints, reals: Floats) -> Floats:
+    """Correlate pairs of hyperparameters. The map is symmetric, so it is its own pullback."""
+    pairs = int_field(ints, at.HYPER_PAIRS)
+    correlations = real_field(ints, reals, at.HYPER_CORRELATIONS)
+    result = values.copy()
+    for k in range(correlations.size):
+        one, other = pairs[2 * k], pairs[2 * k + 1]
+        # Each has unit variance given the other, as its warp expects.
+        along = 0.5 * (values[one] + values[other]) / math.sqrt(1 - correlations[k])
+        across = 0.5 * (values[one] - values[other]) / math.sqrt(1 + correlations[k])
+        result[one], result[other] = along + across, along - across
+    return result
 
 
 @helper
@@ -78,8 +94,7 @@ def forward(x: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats, Float
     point, hyper_place = real_field(ints, reals, at.START).copy(), int_field(ints, at.HYPER_PLACE)
     ends, sources = int_field(ints, at.FACTOR_ENDS), int_field(ints, at.FACTOR_SOURCES)
     kind, rows = int_field(ints, at.KIND), int_field(ints, at.ROW)
-    owners, pivots = int_field(ints, at.OWNERS), real_field(ints, reals, at.PRIOR_PIVOTS)
-    prior_links = real_field(ints, reals, at.PRIOR_LINKS)
+    run_ends = int_field(ints, at.RUN_ENDS)
     places, powers = (
         int_field(ints, at.MULTIPLIER_PLACES),
         real_field(ints, reals, at.MULTIPLIER_POWERS),
@@ -94,9 +109,9 @@ def forward(x: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats, Float
     u, score, tension = tape[:n], tape[n : 2 * n], tape[2 * n : 3 * n]
     factor, source_value = tape[3 * n : 3 * n + sources.size], tape[3 * n + sources.size :]
 
-    log_prior = 0.0
+    log_prior, mixed = 0.0, _mix(x[:n_hyper], ints, reals)
     for j in range(n_hyper):
-        point[hyper_place[j]], _, term, _ = _hyperparameter(j, x[j], ints, reals)
+        point[hyper_place[j]], _, term, _ = _hyperparameter(j, mixed[j], ints, reals)
         log_prior += term
     for row in range(ends.size - 1):
         last = ends[row + 1] - 1
@@ -109,46 +124,39 @@ def forward(x: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats, Float
 
     m = multipliers(point, places, powers)
     shrinkage, gamma_row, gamma_constant = 1.0, -1, 0.0
-    for i in range(n):
-        z, pulled = x[n_hyper + i], pull[i]
-        if kind[i] == LINKED:
-            prior_pull = 0.0
+    for run in range(run_ends.size - 1):
+        start, stop = np.int64(run_ends[run]), np.int64(run_ends[run + 1])
+        if kind[start] == LINKED:
+            scores = x[n_hyper + start : n_hyper + stop]
+            log_prior += linked_forward(start, scores, m, tape, ints, reals)
+            continue
+        for i in range(start, stop):
+            z, pulled = x[n_hyper + i], pull[i]
             for link in range(np.uint64(link_ends[i]), np.uint64(link_ends[i + 1])):
-                earlier = u[link_sources[link]]
-                pulled -= links[link] * earlier
-                prior_pull += prior_links[link] * earlier
-            first, second = m[owners[2 * i]], m[owners[2 * i + 1]]
-            precision = information[i] + first * pivots[2 * i] + second * pivots[2 * i + 1]
-            sd = 1 / math.sqrt(precision)
-            u[i] = (pulled - first * prior_pull) * sd**2 + z * sd
-            score[i], tension[i] = sd, prior_pull
-            # Many factors share one logarithm.
-            shrinkage *= sd**2
-            if not 1e-100 < shrinkage < 1e100:
+                pulled -= links[link] * u[link_sources[link]]
+            if kind[i] == SCALAR:
+                u[i] = pulled / information[i] + z / math.sqrt(information[i])
+                continue
+            last, mean = ends[rows[i] + 1] - 1, 0.0
+            for e in range(ends[rows[i]], last):
+                mean += factor[e] * score[i - last + e]
+            scale = factor[last]
+            kept = 1 / (1 + information[i] * scale**2)
+            tension[i] = pulled - information[i] * mean
+            score[i] = scale * tension[i] * kept + z * math.sqrt(kept)
+            u[i] = mean + scale * score[i]
+            if kind[i] == GAUSSIAN:
+                log_prior -= 0.5 * score[i] ** 2
+            else:
+                if gamma_row != last:
+                    gamma_row, gamma_constant = (
+                        last,
+                        log_gamma_constant(scale**-2)[0] + math.log(scale),
+                    )
+                log_prior += (u[i] - math.expm1(u[i])) / scale**2 + gamma_constant
+            shrinkage *= kept
+            if shrinkage < 1e-150:
                 log_prior, shrinkage = log_prior + 0.5 * math.log(shrinkage), 1.0
-            continue
-        for link in range(np.uint64(link_ends[i]), np.uint64(link_ends[i + 1])):
-            pulled -= links[link] * u[link_sources[link]]
-        if kind[i] == SCALAR:
-            u[i] = pulled / information[i] + z / math.sqrt(information[i])
-            continue
-        last, mean = ends[rows[i] + 1] - 1, 0.0
-        for e in range(ends[rows[i]], last):
-            mean += factor[e] * score[i - last + e]
-        scale = factor[last]
-        kept = 1 / (1 + information[i] * scale**2)
-        tension[i] = pulled - information[i] * mean
-        score[i] = scale * tension[i] * kept + z * math.sqrt(kept)
-        u[i] = mean + scale * score[i]
-        if kind[i] == GAUSSIAN:
-            log_prior -= 0.5 * score[i] ** 2
-        else:
-            if gamma_row != last:
-                gamma_row, gamma_constant = last, log_gamma_constant(scale**-2)[0] + math.log(scale)
-            log_prior += (u[i] - math.expm1(u[i])) / scale**2 + gamma_constant
-        shrinkage *= kept
-        if shrinkage < 1e-150:
-            log_prior, shrinkage = log_prior + 0.5 * math.log(shrinkage), 1.0
     log_prior += 0.5 * math.log(shrinkage)
 
     rotated = _rotate(u, False, ints, reals)
@@ -175,8 +183,7 @@ def backward(
     hyper_place = int_field(ints, at.HYPER_PLACE)
     ends, sources = int_field(ints, at.FACTOR_ENDS), int_field(ints, at.FACTOR_SOURCES)
     kind, rows = int_field(ints, at.KIND), int_field(ints, at.ROW)
-    owners, pivots = int_field(ints, at.OWNERS), real_field(ints, reals, at.PRIOR_PIVOTS)
-    prior_links = real_field(ints, reals, at.PRIOR_LINKS)
+    run_ends = int_field(ints, at.RUN_ENDS)
     places, powers = (
         int_field(ints, at.MULTIPLIER_PLACES),
         real_field(ints, reals, at.MULTIPLIER_POWERS),
@@ -204,49 +211,46 @@ def backward(
     u_bar = _rotate(rotated_bar, True, ints, reals)
 
     gamma_row, gamma_slope = -1, 0.0
-    for i in range(n - 1, -1, -1):
-        d, own_bar = information[i], u_bar[i]
-        if kind[i] == LINKED:
-            sd, first, second = score[i], m[owners[2 * i]], m[owners[2 * i + 1]]
-            x_bar[n_hyper + i], pulled_bar = own_bar * sd, own_bar * sd**2
-            precision_bar = (
-                -pulled_bar * u[i] + 0.5 * (x_bar[n_hyper + i] * x[n_hyper + i] - weight) * sd**2
+    for run in range(run_ends.size - 2, -1, -1):
+        start, stop = np.int64(run_ends[run]), np.int64(run_ends[run + 1])
+        if kind[start] == LINKED:
+            scores, bars = (
+                x[n_hyper + start : n_hyper + stop],
+                (u_bar, x_bar[n_hyper + start :], log_m_bar),
             )
-            log_m_bar[owners[2 * i]] += first * (
-                precision_bar * pivots[2 * i] - pulled_bar * tension[i]
-            )
-            log_m_bar[owners[2 * i + 1]] += second * precision_bar * pivots[2 * i + 1]
-            for link in range(np.uint64(link_ends[i]), np.uint64(link_ends[i + 1])):
-                u_bar[link_sources[link]] -= (links[link] + first * prior_links[link]) * pulled_bar
+            linked_backward(start, scores, m, tape, weight, bars, ints, reals)
             continue
-        if kind[i] == SCALAR:
-            x_bar[n_hyper + i], pulled_bar = own_bar / math.sqrt(d), own_bar / d
-        else:
-            last = ends[rows[i] + 1] - 1
-            scale, scale_bar, total_bar = factor[last], 0.0, score_bar[i]
-            if kind[i] == GAUSSIAN:
-                total_bar -= weight * score[i]
+        for i in range(stop - 1, start - 1, -1):
+            d, own_bar = information[i], u_bar[i]
+            if kind[i] == SCALAR:
+                x_bar[n_hyper + i], pulled_bar = own_bar / math.sqrt(d), own_bar / d
             else:
-                if gamma_row != last:
-                    gamma_row, gamma_slope = last, log_gamma_constant(scale**-2)[1]
-                growth = math.expm1(u[i])
-                own_bar -= weight * growth / scale**2
-                scale_bar += weight * (1 / scale - 2 * (u[i] - growth + gamma_slope) / scale**3)
-            total_bar += own_bar * scale
-            kept = 1 / (1 + d * scale**2)
-            root = math.sqrt(kept)
-            kept_bar = (
-                total_bar * (scale * tension[i] + 0.5 * x[n_hyper + i] / root) + 0.5 * weight / kept
-            )
-            scale_bar += own_bar * score[i] + total_bar * tension[i] * kept
-            factor_bar[last] += scale_bar - 2 * kept_bar * d * scale * kept**2
-            x_bar[n_hyper + i], pulled_bar = total_bar * root, total_bar * scale * kept
-            mean_bar = own_bar - d * pulled_bar
-            for e in range(ends[rows[i]], last):
-                factor_bar[e] += mean_bar * score[i - last + e]
-                score_bar[i - last + e] += mean_bar * factor[e]
-        for link in range(np.uint64(link_ends[i]), np.uint64(link_ends[i + 1])):
-            u_bar[link_sources[link]] -= links[link] * pulled_bar
+                last = ends[rows[i] + 1] - 1
+                scale, scale_bar, total_bar = factor[last], 0.0, score_bar[i]
+                if kind[i] == GAUSSIAN:
+                    total_bar -= weight * score[i]
+                else:
+                    if gamma_row != last:
+                        gamma_row, gamma_slope = last, log_gamma_constant(scale**-2)[1]
+                    growth = math.expm1(u[i])
+                    own_bar -= weight * growth / scale**2
+                    scale_bar += weight * (1 / scale - 2 * (u[i] - growth + gamma_slope) / scale**3)
+                total_bar += own_bar * scale
+                kept = 1 / (1 + d * scale**2)
+                root = math.sqrt(kept)
+                kept_bar = (
+                    total_bar * (scale * tension[i] + 0.5 * x[n_hyper + i] / root)
+                    + 0.5 * weight / kept
+                )
+                scale_bar += own_bar * score[i] + total_bar * tension[i] * kept
+                factor_bar[last] += scale_bar - 2 * kept_bar * d * scale * kept**2
+                x_bar[n_hyper + i], pulled_bar = total_bar * root, total_bar * scale * kept
+                mean_bar = own_bar - d * pulled_bar
+                for e in range(ends[rows[i]], last):
+                    factor_bar[e] += mean_bar * score[i - last + e]
+                    score_bar[i - last + e] += mean_bar * factor[e]
+            for link in range(np.uint64(link_ends[i]), np.uint64(link_ends[i + 1])):
+                u_bar[link_sources[link]] -= links[link] * pulled_bar
 
     hyper_bar = point_bar.copy()
     pull_multipliers(point, places, powers, log_m_bar, hyper_bar)
@@ -260,9 +264,12 @@ def backward(
             hyper_bar[sources[e]] += remaining * (factor_bar[e] - remaining_bar * partial / root)
             remaining_bar = remaining_bar * root + factor_bar[e] * partial
         hyper_bar[sources[last]] += remaining_bar
+    mixed = _mix(x[:n_hyper], ints, reals)
     for j in range(n_hyper):
-        _, slope, _, prior_slope = _hyperparameter(j, x[j], ints, reals)
+        _, slope, _, prior_slope = _hyperparameter(j, mixed[j], ints, reals)
         x_bar[j] = hyper_bar[hyper_place[j]] * slope + weight * prior_slope
+    for j, value in enumerate(_mix(x_bar[:n_hyper], ints, reals)):
+        x_bar[j] = value
     return x_bar
 
 

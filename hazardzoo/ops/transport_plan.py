@@ -15,9 +15,12 @@ from hazardzoo.ops.kernel import Packed
     HYPER_PRIORS,
     HYPER_POWER,
     HYPER_WARP,
+    HYPER_PAIRS,
+    HYPER_CORRELATIONS,
     FACTOR_ENDS,
     FACTOR_SOURCES,
     KIND,
+    RUN_ENDS,
     ROW,
     SCALAR_PRIORS,
     INFORMATION,
@@ -35,7 +38,7 @@ from hazardzoo.ops.kernel import Packed
     SPREAD_TARGETS,
     SPREAD_SOURCES,
     SPREAD,
-) = range(25)
+) = range(28)
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,8 @@ class TransportPlan:
         prior's variable (a variance, say) into the point's (an sd).
     hyper_warp
         Rows (c, a, b): the unconstrained value is ``c + a x - b (sqrt(1 + x**2) - 1)``.
+    hyper_pairs, hyper_correlations
+        Disjoint pairs of free hyperparameters, and the correlation that their x are first given.
     factor_rows
         Rows of the priors' Cholesky factors, each as places in the point: the partial
         correlations with the coefficients just before, and then the sd.
@@ -75,6 +80,8 @@ class TransportPlan:
     hyper_priors: Floats
     hyper_power: Floats
     hyper_warp: Floats
+    hyper_pairs: Ints
+    hyper_correlations: Floats
     factor_rows: list[list[int]]
     kind: Ints
     row: Ints
@@ -92,15 +99,22 @@ class TransportPlan:
     def pack(self) -> Packed:
         # One pattern serves both sets of links; the imaginary part keeps them apart.
         links = sparse.csr_array(self.links + 1j * self.prior_links)
+        # The entries of a run have the same kind of prior and the same owners.
+        begins_run = np.diff(np.column_stack([self.kind, self.owners]), axis=0, prepend=-1).any(
+            axis=1
+        )
         return Packed.of(
             self.start,
             self.hyper_place,
             self.hyper_priors,
             self.hyper_power,
             self.hyper_warp,
+            self.hyper_pairs,
+            self.hyper_correlations,
             np.cumsum([0, *map(len, self.factor_rows)]),
             np.array([source for row in self.factor_rows for source in row], dtype=int),
             self.kind,
+            np.append(np.flatnonzero(begins_run), len(self.kind)),
             self.row,
             self.scalar_priors,
             self.information,

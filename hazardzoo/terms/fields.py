@@ -101,16 +101,17 @@ class Field:
         return [sparse.csr_array(self.expansion.T @ m @ self.expansion) for m in self.matrices]
 
     def log_density(self, state: Floats, hyper: Floats) -> tuple[float, Floats]:
-        m, values = (
-            np.array([multiplier(hyper) for multiplier in self.multipliers]),
-            self.expansion @ state,
-        )
+        m = np.array([multiplier(hyper) for multiplier in self.multipliers])
+        values = self.expansion @ state
         pulled = sum(
             weight * (matrix @ values) for weight, matrix in zip(m, self.matrices, strict=False)
         )
-        return 0.5 * (self.weights @ np.log(self.spectrum @ m) - pulled @ values), -(
-            self.expansion.T @ pulled
-        )
+        value = 0.5 * (self.weights @ np.log(self.spectrum @ m) - pulled @ values)
+        return value, -(self._contraction @ pulled)
+
+    @cached_property
+    def _contraction(self) -> sparse.csr_array:
+        return sparse.csr_array(self.expansion.T)
 
     @cached_property
     def stacked_roots(self) -> tuple[sparse.coo_array, Ints]:
@@ -138,22 +139,24 @@ class Field:
 def pack_fields(blocks: Sequence["Block"], first_hyper: int) -> Packed:
     """Pack the blocks' fields for `ops.field`."""
     found: list[Multiplier] = []
-    entries = [(np.empty(0, int), np.empty(0, int), np.empty(0, int), np.empty(0))]
+    parts = [(np.empty(0, int), np.empty(0), np.empty(0, int), np.empty(0, int), np.empty(0))]
     spectra, weights = [sparse.csr_array((0, 0))], [np.empty(0)]
     for block in blocks:
         if isinstance(field := block.dependence, Field):
-            for k, matrix in enumerate(m.tocoo() for m in field.matrices):
-                owners = np.full(matrix.nnz, len(found) + k)
-                entries.append(
-                    (block.first + matrix.row, block.first + matrix.col, owners, matrix.data)
-                )
+            for k, matrix in enumerate(field.matrices):
+                below = sparse.tril(matrix, -1, format="coo")
+                # Taken diagonal by diagonal, an entry seldom waits for the sum of the one before.
+                order = np.argsort(below.row - below.col, kind="stable")
+                layout = np.array([len(found) + k, block.first, matrix.shape[0], below.nnz])
+                entries = below.row[order], below.col[order], below.data[order]
+                parts.append((layout, matrix.diagonal(), *entries))
             found += field.multipliers
             spectra.append(sparse.csr_array(field.spectrum))
             weights.append(field.weights)
     spectrum = sparse.block_diag(spectra, format="csr")
     return Packed.of(
         *pack_multipliers(found, first_hyper),
-        *(np.concatenate(part) for part in zip(*entries, strict=True)),
+        *(np.concatenate(part) for part in zip(*parts, strict=True)),
         spectrum.indptr,
         spectrum.indices,
         spectrum.data,

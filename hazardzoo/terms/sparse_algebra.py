@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from scipy import optimize, sparse
-from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import splu
 from scipy.special import expit
 
@@ -85,23 +84,22 @@ def intrinsic_scales(laplacian: sparse.csr_array, component: Ints) -> tuple[Floa
     ) + np.log(sizes).sum()
 
 
-def zero_sum_basis(adjacency: sparse.csr_array, component: Ints) -> sparse.csr_array:
-    """Span the values that sum to zero in each component, by differences along a spanning tree.
+def zero_sum_basis(adjacency: sparse.csr_array) -> sparse.csr_array:
+    """Span the values that sum to zero in each component, by differences along a tree.
 
-    An island is unconstrained.
+    It is the elimination tree, which links only regions that factorising would link anyway. An
+    island is unconstrained.
     """
-    size, sizes = len(component), np.bincount(component)
-    roots = np.unique(component, return_index=True)[1]
-    hub = sparse.csr_array((np.ones(len(roots)), (np.zeros(len(roots), int), roots)), (1, size))
-    parent = breadth_first_order(
-        sparse.block_array([[adjacency, hub.T], [hub, None]], format="csr"), size
-    )[1][:size]
-    own, linked = np.flatnonzero((parent < size) | (sizes[component] == 1)), parent < size
-    column = np.arange(len(own))
-    rows, columns = np.append(own, parent[linked]), np.append(column, column[linked[own]])
-    return sparse.csr_array(
-        (np.append(np.ones(len(own)), -np.ones(linked.sum())), (rows, columns)), (size, len(own))
-    )
+    degree = adjacency.sum(axis=1)
+    # The ridge is small so that no entry of the factor underflows and leaves the pattern.
+    factor = _factorise(sparse.diags_array(degree + 1e-6) - adjacency)
+    region, lower = np.argsort(factor.perm_c), sparse.tril(factor.L, -1, format="csc")
+    lower.sort_indices()
+    children = np.flatnonzero(np.diff(lower.indptr))
+    parents = lower.indices[lower.indptr[children]]
+    identity = sparse.eye_array(len(degree), format="csc")
+    differences = identity[:, region[children]] - identity[:, region[parents]]
+    return sparse.csr_array(sparse.hstack([differences, identity[:, degree == 0]]))
 
 
 def spectrum(matrix: sparse.csr_array, n_zero: int) -> Floats:

@@ -180,7 +180,7 @@ def _car_fields(
             )
         ]
 
-    basis = sparse_algebra.zero_sum_basis(graph.adjacency, component)
+    basis = sparse_algebra.zero_sum_basis(graph.adjacency)
     basis = basis[:, sparse_algebra.elimination_order(abs(basis).T @ abs(structure) @ abs(basis))]
     sets = np.where(degree == 0, -1, np.cumsum(sizes > 1)[component] - 1)
     structured = Field(
