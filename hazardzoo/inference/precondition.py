@@ -1,5 +1,8 @@
 """From a Laplace fit to the change of variables that NUTS and ADVI work in."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg, sparse
 
@@ -14,7 +17,7 @@ from hazardzoo.terms.fields import Field, Multiplier, Process, pack_multipliers
 from hazardzoo.terms.information import Arrow
 from hazardzoo.terms.parameters import Block
 
-_WARP_SCORE, _MOST_CORRELATION = 1.5, 0.9
+_WARP_SCORE, _MOST_CORRELATION, _PROBES = 1.5, 0.9, 16
 
 
 class _Priors:
@@ -97,6 +100,13 @@ class _Priors:
 
 
 def plan_transport(latent: Latent, progressbar: bool) -> TransportPlan:
+    # The free hyperparameters of each field or process. Two of them tend to trade off.
+    joint = [
+        [latent.hypers.index(h) for h in block.hypers if h in latent.hypers]
+        for block in latent.blocks
+        if block.dependence
+    ]
+    drivers = np.array([j for own in joint for j in own], dtype=int)
     with progress("Finding the mode", show=progressbar) as bar:
         marginal = Marginal(latent, True, bar)
         every = np.arange(len(marginal.free))
@@ -109,7 +119,7 @@ def plan_transport(latent: Latent, progressbar: bool) -> TransportPlan:
                 )
             ]
         )
-        pairs = _pairs(latent)
+        pairs = np.array([own for own in joint if len(own) == 2], dtype=int).reshape(-1, 2)
         correlations = np.array([_correlation(marginal, pair, warp[pair]) for pair in pairs])
     mode, size = marginal.mode, latent.parameters.size
     priors = _Priors(latent, mode)
@@ -140,6 +150,8 @@ def plan_transport(latent: Latent, progressbar: bool) -> TransportPlan:
         hyper_warp=warp,
         hyper_pairs=pairs,
         hyper_correlations=correlations,
+        drivers=drivers,
+        drift=np.zeros((len(drivers), latent.size)),
         factor_rows=priors.factor_rows,
         kind=priors.kind,
         row=priors.row,
@@ -166,14 +178,25 @@ def _warp(peak: float, roots: Floats, values: Floats) -> tuple[float, float, flo
     return peak, spread, float(np.clip(skew, -0.75 * spread, 0.75 * spread))
 
 
-def _pairs(latent: Latent) -> Ints:
-    """Find the fields and processes with two free hyperparameters, which tend to trade off."""
-    free = [
-        [latent.hypers.index(h) for h in block.hypers if h in latent.hypers]
-        for block in latent.blocks
-        if block.dependence
-    ]
-    return np.array([pair for pair in free if len(pair) == 2], dtype=int).reshape(-1, 2)
+def with_drift(
+    plan: TransportPlan, evaluate: Callable[[Floats], tuple[Floats, Floats]]
+) -> TransportPlan:
+    """Measure how the scores' means move with each driver, and make the transport follow them.
+
+    A field's stand-in is exact only at the mode, and ignores the likelihood's skew. The scores
+    are nearly standard normal, so their mean gradient is the mean that they are left with.
+    """
+    n_hyper, drift = len(plan.hyper_place), np.zeros(plan.drift.shape)
+    half = np.random.default_rng(0).standard_normal((_PROBES, n_hyper + len(plan.kind)))
+    half[:, :n_hyper] = 0
+    probes = np.vstack([half, -half])
+    for row, j in zip(drift, plan.drivers, strict=True):
+        step = np.eye(1, probes.shape[1], j)
+        (high, above), (low, below) = evaluate(probes + step), evaluate(probes - step)
+        slopes = (above - below)[:, n_hyper:].mean(axis=0) / 2
+        if np.isfinite(high + low).all():
+            row[:] = slopes
+    return replace(plan, drift=plan.drift + drift)
 
 
 def _correlation(marginal: Marginal, pair: Ints, warp: Floats) -> float:

@@ -27,7 +27,7 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import HazardzooError
 from hazardzoo.inference.latent import Latent
-from hazardzoo.inference.precondition import plan_transport
+from hazardzoo.inference.precondition import plan_transport, with_drift
 from hazardzoo.ops import transport
 from hazardzoo.ops.field import FieldDensity
 from hazardzoo.ops.kernel import source_digest
@@ -185,13 +185,15 @@ def additive_target(
     function = compiled_once(graph, variant, build, data, progressbar)
 
     def expand(positions: Floats) -> xr.Dataset:
-        return to_dataset(
-            np.array([[transport.forward(x, *packed)[0] for x in chain] for chain in positions])
-        )
+        points = np.empty((*positions.shape[:2], len(plan.start)))
+        for draw in np.ndindex(positions.shape[:2]):
+            points[draw] = transport.forward(positions[draw], *packed)[0]
+        return to_dataset(points)
 
-    return Target(
-        function, data, np.zeros(len(latent.hypers) + latent.size), expand, len(latent.hypers)
-    )
+    centre = np.zeros(len(latent.hypers) + latent.size)
+    if len(plan.drivers):
+        packed = with_drift(plan, Target(function, data, centre, expand).evaluate).pack()
+    return Target(function, [*packed, *data[2:]], centre, expand, len(latent.hypers))
 
 
 _COMPILED: dict[Any, Any] = {}

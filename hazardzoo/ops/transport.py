@@ -67,6 +67,17 @@ def _mix(values: Floats, ints: Ints, reals: Floats) -> Floats:
 
 
 @helper
+def _scores(x: Floats, n_hyper: int, ints: Ints, reals: Floats) -> Floats:
+    """Return the entries' coordinates, with the drift that the hyperparameters give them."""
+    drivers, z = int_field(ints, at.DRIVERS), x[n_hyper:].copy()
+    for k in range(drivers.size):
+        drift, driver = real_field(ints, reals, at.DRIFT)[k * z.size :], x[drivers[k]]
+        for i in range(z.size):
+            z[i] += driver * drift[i]
+    return z
+
+
+@helper
 def _rotate(values: Floats, transpose: bool, ints: Ints, reals: Floats) -> Floats:
     spans, matrices = int_field(ints, at.ROTATION_SPANS), real_field(ints, reals, at.ROTATIONS)
     result, start = values.copy(), np.uint64(0)
@@ -122,20 +133,19 @@ def forward(x: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats, Float
             remaining *= math.sqrt(1 - source_value[e] ** 2)
         factor[last] = remaining
 
-    m = multipliers(point, places, powers)
+    m, z = multipliers(point, places, powers), _scores(x, n_hyper, ints, reals)
     shrinkage, gamma_row, gamma_constant = 1.0, -1, 0.0
     for run in range(run_ends.size - 1):
         start, stop = np.int64(run_ends[run]), np.int64(run_ends[run + 1])
         if kind[start] == LINKED:
-            scores = x[n_hyper + start : n_hyper + stop]
-            log_prior += linked_forward(start, scores, m, tape, ints, reals)
+            log_prior += linked_forward(start, z[start:stop], m, tape, ints, reals)
             continue
         for i in range(start, stop):
-            z, pulled = x[n_hyper + i], pull[i]
+            pulled = pull[i]
             for link in range(np.uint64(link_ends[i]), np.uint64(link_ends[i + 1])):
                 pulled -= links[link] * u[link_sources[link]]
             if kind[i] == SCALAR:
-                u[i] = pulled / information[i] + z / math.sqrt(information[i])
+                u[i] = pulled / information[i] + z[i] / math.sqrt(information[i])
                 continue
             last, mean = ends[rows[i] + 1] - 1, 0.0
             for e in range(ends[rows[i]], last):
@@ -143,7 +153,7 @@ def forward(x: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats, Float
             scale = factor[last]
             kept = 1 / (1 + information[i] * scale**2)
             tension[i] = pulled - information[i] * mean
-            score[i] = scale * tension[i] * kept + z * math.sqrt(kept)
+            score[i] = scale * tension[i] * kept + z[i] * math.sqrt(kept)
             u[i] = mean + scale * score[i]
             if kind[i] == GAUSSIAN:
                 log_prior -= 0.5 * score[i] ** 2
@@ -199,8 +209,8 @@ def backward(
     x_bar, rotated_bar = np.empty(x.size), np.zeros(n)
     score_bar, factor_bar = np.zeros(n), np.zeros(sources.size)
 
-    m = multipliers(point, places, powers)
-    log_m_bar = np.zeros(m.size)
+    m, z = multipliers(point, places, powers), _scores(x, n_hyper, ints, reals)
+    log_m_bar, z_bar = np.zeros(m.size), x_bar[n_hyper:]
 
     for e in range(spread.size):
         rotated_bar[spread_from[e]] += spread[e] * point_bar[targets[e]]
@@ -214,16 +224,13 @@ def backward(
     for run in range(run_ends.size - 2, -1, -1):
         start, stop = np.int64(run_ends[run]), np.int64(run_ends[run + 1])
         if kind[start] == LINKED:
-            scores, bars = (
-                x[n_hyper + start : n_hyper + stop],
-                (u_bar, x_bar[n_hyper + start :], log_m_bar),
-            )
-            linked_backward(start, scores, m, tape, weight, bars, ints, reals)
+            bars = (u_bar, z_bar[start:], log_m_bar)
+            linked_backward(start, z[start:stop], m, tape, weight, bars, ints, reals)
             continue
         for i in range(stop - 1, start - 1, -1):
             d, own_bar = information[i], u_bar[i]
             if kind[i] == SCALAR:
-                x_bar[n_hyper + i], pulled_bar = own_bar / math.sqrt(d), own_bar / d
+                z_bar[i], pulled_bar = own_bar / math.sqrt(d), own_bar / d
             else:
                 last = ends[rows[i] + 1] - 1
                 scale, scale_bar, total_bar = factor[last], 0.0, score_bar[i]
@@ -239,12 +246,11 @@ def backward(
                 kept = 1 / (1 + d * scale**2)
                 root = math.sqrt(kept)
                 kept_bar = (
-                    total_bar * (scale * tension[i] + 0.5 * x[n_hyper + i] / root)
-                    + 0.5 * weight / kept
+                    total_bar * (scale * tension[i] + 0.5 * z[i] / root) + 0.5 * weight / kept
                 )
                 scale_bar += own_bar * score[i] + total_bar * tension[i] * kept
                 factor_bar[last] += scale_bar - 2 * kept_bar * d * scale * kept**2
-                x_bar[n_hyper + i], pulled_bar = total_bar * root, total_bar * scale * kept
+                z_bar[i], pulled_bar = total_bar * root, total_bar * scale * kept
                 mean_bar = own_bar - d * pulled_bar
                 for e in range(ends[rows[i]], last):
                     factor_bar[e] += mean_bar * score[i - last + e]
@@ -270,6 +276,11 @@ def backward(
         x_bar[j] = hyper_bar[hyper_place[j]] * slope + weight * prior_slope
     for j, value in enumerate(_mix(x_bar[:n_hyper], ints, reals)):
         x_bar[j] = value
+    for k, j in enumerate(int_field(ints, at.DRIVERS)):
+        drift, total = real_field(ints, reals, at.DRIFT)[k * n :], 0.0
+        for i in range(n):
+            total += drift[i] * z_bar[i]
+        x_bar[j] += total
     return x_bar
 
 

@@ -17,6 +17,8 @@ from hazardzoo.ops.kernel import Packed
     HYPER_WARP,
     HYPER_PAIRS,
     HYPER_CORRELATIONS,
+    DRIVERS,
+    DRIFT,
     FACTOR_ENDS,
     FACTOR_SOURCES,
     KIND,
@@ -38,7 +40,7 @@ from hazardzoo.ops.kernel import Packed
     SPREAD_TARGETS,
     SPREAD_SOURCES,
     SPREAD,
-) = range(28)
+) = range(30)
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,8 @@ class TransportPlan:
         Rows (c, a, b): the unconstrained value is ``c + a x - b (sqrt(1 + x**2) - 1)``.
     hyper_pairs, hyper_correlations
         Disjoint pairs of free hyperparameters, and the correlation that their x are first given.
+    drivers, drift
+        Some free hyperparameters, and for each the rise in every entry's score for a unit of its x.
     factor_rows
         Rows of the priors' Cholesky factors, each as places in the point: the partial
         correlations with the coefficients just before, and then the sd.
@@ -82,6 +86,8 @@ class TransportPlan:
     hyper_warp: Floats
     hyper_pairs: Ints
     hyper_correlations: Floats
+    drivers: Ints
+    drift: Floats
     factor_rows: list[list[int]]
     kind: Ints
     row: Ints
@@ -111,6 +117,8 @@ class TransportPlan:
             self.hyper_warp,
             self.hyper_pairs,
             self.hyper_correlations,
+            self.drivers,
+            self.drift,
             np.cumsum([0, *map(len, self.factor_rows)]),
             np.array([source for row in self.factor_rows for source in row], dtype=int),
             self.kind,
