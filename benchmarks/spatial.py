@@ -1,9 +1,8 @@
-"""Disease mapping on New York's tracts, and a simulated cohort of half a million."""
+"""Disease maps of New York, North Carolina and a simulated lattice, and a simulated cohort."""
 
 import multiprocessing
-import resource
-import sys
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,15 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from lifelines import CoxPHFitter
+from scipy import sparse
 
 import hazardzoo as hz
-from benchmarks.tools import Row, best_seconds, ess_rates, real_path
+from benchmarks.first_draw import peak_of_this_process
+from benchmarks.tools import Row, best_seconds, ess_rates, growth_rows, real_path
+from hazardzoo.inference.target import graph_target
 
 RISKS = [f"risk{j}" for j in range(1, 21)]
+_POINTS = 20
 
 
 def usual_bym2(graph: hz.Graph, events: Any, expected: Any) -> pm.Model:
@@ -33,22 +36,76 @@ def usual_bym2(graph: hz.Graph, events: Any, expected: Any) -> pm.Model:
     return model
 
 
-def sampling() -> Iterator[Row]:
+def _both_models(graph: hz.Graph, regions: pd.DataFrame) -> tuple[Any, pm.Model]:
+    """Build our BYM2 and the peer's, from each region's id, events and people."""
+    regions = regions.set_index("id").loc[list(graph.labels)].rename_axis("id").reset_index()
+    regions["expected"] = regions.people * regions.events.sum() / regions.people.sum()
+    model = hz.disease_map(regions, "car(id)", observed="events", expected="expected", graph=graph)
+    return model, usual_bym2(graph, regions.events.to_numpy(), regions.expected.to_numpy())
+
+
+def new_york() -> tuple[Any, pm.Model]:
     graph = hz.read_graph(real_path("spatial/nyc_injuries_edges.csv"))
     tracts = pd.read_csv(real_path("spatial/nyc_injuries.csv"), dtype={"id": str})
-    tracts = tracts.set_index("id").loc[list(graph.labels)].rename_axis("id").reset_index()
     # As in Morris et al.: some tracts have injuries but next to no residents.
-    people = tracts.population.clip(10)
-    tracts["expected"] = people * tracts.events.sum() / people.sum()
-    model = hz.disease_map(tracts, "car(id)", observed="events", expected="expected", graph=graph)
-    peer = usual_bym2(graph, tracts.events.to_numpy(), tracts.expected.to_numpy())
+    return _both_models(graph, tracts.assign(people=tracts.population.clip(10)))
+
+
+def north_carolina() -> tuple[Any, pm.Model]:
+    counties, graph = hz.datasets.nc_sids()
+    names = {"fips": "id", "deaths74": "events", "births74": "people"}
+    return _both_models(graph, counties.rename(columns=names).astype({"id": str}))
+
+
+def lattice(rows: int, columns: int) -> Any:
+    """Simulate counts of about 10, from a smooth pattern and noise, and build their BYM2."""
+    rng, size = np.random.default_rng(0), rows * columns
+    paths = [sparse.eye_array(n, k=1) + sparse.eye_array(n, k=-1) for n in (columns, rows)]
+    graph = hz.Graph.from_matrix(sparse.csr_array(sparse.kronsum(*paths)), range(size))
+    down, across = np.divmod(np.arange(size), columns)
+    risk = np.exp(0.5 * np.sin(down / 3) * np.cos(across / 3) + rng.normal(0, 0.2, size))
+    cells = pd.DataFrame({"id": graph.labels, "events": rng.poisson(10 * risk), "expected": 10.0})
+    return hz.disease_map(cells, "car(id)", observed="events", expected="expected", graph=graph)
+
+
+def gradient() -> Iterator[Row]:
+    model, peer = new_york()
+    # Both are called as the sampler calls them, with no PyTensor function around them.
+    targets = [model.target(False), graph_target(peer, False)]
+    rng = np.random.default_rng(0)
+    calls = [
+        partial(t.evaluate, t.centre + rng.uniform(-1, 1, (_POINTS, len(t.centre))))
+        for t in targets
+    ]
+    assert all(np.isfinite(call()[0]).all() for call in calls)
+    ours, theirs = (seconds / _POINTS for seconds in best_seconds(*calls))
     yield Row(
-        "Smallest ESS a second, New York's 1,921 tracts",
-        "the usual PyMC BYM2, nutpie",
-        *ess_rates(model, peer, draws=2000),
-        3,
-        "ESS/s",
+        "Gradient of the log posterior, with its preconditioning, New York's 1,921 tracts",
+        "the usual PyMC BYM2, with none",
+        ours,
+        theirs,
+        None,
     )
+
+
+def _sampling_row(regions: str, model: Any, peer: pm.Model) -> Row:
+    rates = ess_rates(model, peer, draws=2000)
+    return Row(
+        f"Smallest ESS a second, {regions}", "the usual PyMC BYM2, nutpie", *rates, 5, "ESS/s"
+    )
+
+
+def small_map() -> Iterator[Row]:
+    yield _sampling_row("North Carolina's 100 counties", *north_carolina())
+
+
+def sampling() -> Iterator[Row]:
+    yield _sampling_row("New York's 1,921 tracts", *new_york())
+
+
+def growth() -> Iterator[Row]:
+    shapes = {1: (20, 20), 10: (50, 80)}
+    yield from growth_rows("400 regions of a simulated lattice", lambda n: lattice(*shapes[n]))
 
 
 def _joint_fit(data: pd.DataFrame) -> None:
@@ -59,8 +116,7 @@ def _joint_fit(data: pd.DataFrame) -> None:
 
 def _peak_of_a_joint_fit() -> int:
     _joint_fit(hz.datasets.simulate_cohort(random_seed=1))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak if sys.platform == "darwin" else 1024 * peak
+    return peak_of_this_process()
 
 
 def cohort() -> Iterator[Row]:
@@ -82,4 +138,4 @@ def cohort() -> Iterator[Row]:
     yield Row("Peak memory of its whole process", "2 GB", peak, 2**31, 1, "bytes", ceiling=True)
 
 
-BENCHMARKS = [sampling, cohort]
+BENCHMARKS = [gradient, small_map, sampling, growth, cohort]

@@ -10,6 +10,12 @@ from hazardzoo.arrays import Floats
 from hazardzoo.terms.information import Arrow
 
 
+def _reversed(matrix: sparse.csc_array) -> sparse.csc_array:
+    """Return ``matrix[::-1, ::-1]``, at a fraction of the cost of indexing."""
+    rows, ends = matrix.shape[0] - 1 - matrix.indices[::-1], matrix.nnz - matrix.indptr[::-1]
+    return sparse.csc_array((matrix.data[::-1].copy(), rows, ends), matrix.shape)
+
+
 class SparseFactor:
     """``S = U' D^-1 U`` with U lower triangular, found by eliminating from the last row up."""
 
@@ -18,7 +24,7 @@ class SparseFactor:
         self._lu = None
         if matrix.nnz > len(self.pivots):
             self._lu = splu(
-                matrix[::-1, ::-1].tocsc(),
+                _reversed(matrix.tocsc()),
                 permc_spec="NATURAL",
                 diag_pivot_thresh=0,
                 options={"SymmetricMode": True},

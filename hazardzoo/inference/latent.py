@@ -109,6 +109,7 @@ class Latent:
             self.spans[block] = slice(self.size, self.size + block.expansion.shape[1])
             self.size = self.spans[block].stop
         self.expansion = sparse.csr_array(sparse.block_diag(expansions))
+        self._contraction = sparse.csr_array(self.expansion.T)
         self._expands = any(block.dependence for block in self.blocks if block.grouped)
 
     def quadratic(self, mode: Mode) -> "Latent | None":
@@ -157,7 +158,7 @@ class Latent:
         return values if state.ndim == 2 else values[0]
 
     def _reduced(self, grouped: Any) -> Any:
-        return self.expansion.T @ grouped if self._expands else grouped
+        return self._contraction @ grouped if self._expands else grouped
 
     def penalty_matrix(
         self, state: Floats, hyper: Floats, blocks: Sequence[Block]
@@ -172,16 +173,14 @@ class Latent:
                 diagonal[span] = curvature
             elif block.grouped:
                 entries, shift = curvature.tocoo(), span.start - self.n_dense
-                linked.append(
-                    sparse.csr_array(
-                        (entries.data, (entries.row + shift, entries.col + shift)),
-                        (self.size - self.n_dense,) * 2,
-                    )
-                )
+                linked.append((entries.data, entries.row + shift, entries.col + shift))
             else:
                 dense[span, span] = curvature.toarray() if sparse.issparse(curvature) else curvature
         dense[np.diag_indices(self.n_dense)] += diagonal[: self.n_dense]
-        return dense, sum(linked, sparse.diags_array(diagonal[self.n_dense :], format="csr"))
+        own = self.n_dense + np.flatnonzero(diagonal[self.n_dense :])
+        linked.append((diagonal[own], own - self.n_dense, own - self.n_dense))
+        values, rows, columns = map(np.concatenate, zip(*linked, strict=True))
+        return dense, sparse.csr_array((values, (rows, columns)), (self.size - self.n_dense,) * 2)
 
     def log_joint(self, state: Floats, hyper: Floats) -> tuple[float, Floats]:
         """Return the log density of the data and the state, and its gradient."""

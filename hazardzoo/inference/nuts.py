@@ -1,7 +1,7 @@
 """NUTS by nutpie, on a compiled target."""
 
 import time
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numba
@@ -11,6 +11,7 @@ import xarray as xr
 from numba import types
 from nutpie.compile_pymc import CompiledPyMCModel
 
+from hazardzoo.arrays import Floats
 from hazardzoo.inference.target import Target
 from hazardzoo.progress import progress
 
@@ -24,6 +25,7 @@ _STATISTICS = {
     "step_size": "step_size",
     "mean_tree_accept": "acceptance_rate",
 }
+_MANY_COORDINATES = 1000
 
 
 def _keep_position(size: int, _expanded: int, position: Any, out: Any, _data: Any) -> int:
@@ -39,6 +41,15 @@ def _identity() -> Any:
     return numba.cfunc(signature, cache=True)(_keep_position)
 
 
+def _start(centre: Floats, seed: int) -> Floats:
+    """Start within a unit of the centre; among many coordinates, exactly a unit away in each.
+
+    nutpie takes its first scales from the gradient, and one near 0 makes the first trees huge.
+    """
+    offsets = np.random.default_rng(seed).uniform(-1, 1, len(centre))
+    return centre + (np.sign(offsets) if len(centre) > _MANY_COORDINATES else offsets)
+
+
 def _for_nutpie(target: Target) -> Any:
     """Describe the target as nutpie does a compiled model, so that a step runs no Python."""
     size = len(target.centre)
@@ -46,9 +57,7 @@ def _for_nutpie(target: Target) -> Any:
         dims={},
         compiled_logp_func=target.function,
         compiled_expand_func=_identity(),
-        initial_point_func=lambda seed: (
-            target.centre + np.random.default_rng(seed).uniform(-1, 1, size)
-        ),
+        initial_point_func=partial(_start, target.centre),
         shared_data={str(i): array for i, array in enumerate(target.data)},
         shared_var_keys={},
         user_data=target.table,

@@ -62,7 +62,7 @@ class TransportPlan:
     hyper_pairs, hyper_correlations
         Disjoint pairs of free hyperparameters, and the correlation that their x are first given.
     drivers, drift
-        Some free hyperparameters, and for each the rise in every entry's score for a unit of its x.
+        Some free hyperparameters, and how far a unit of each one's x moves every entry's score.
     factor_rows
         Rows of the priors' Cholesky factors, each as places in the point: the partial
         correlations with the coefficients just before, and then the sd.

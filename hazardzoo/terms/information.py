@@ -60,6 +60,14 @@ def _scatter(target: Floats, rows: Ints, columns: Ints, blocks: Floats) -> None:
                 target[rows[g, a], columns[g, b]] += blocks[g, a, b]
 
 
+def _distinct(keys: Ints) -> tuple[Ints, Ints]:
+    """Return the sorted distinct keys and each key's place; counting beats sorting low ones."""
+    if keys.max(initial=0) > 4 * len(keys):
+        return np.unique(keys, return_inverse=True)
+    present = np.bincount(keys) > 0
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[keys]
+
+
 class _Pair:
     """Two pieces on the same rows, with a curve second, and the levels that they meet in."""
 
@@ -70,9 +78,7 @@ class _Pair:
         )
         self.group, distinct = np.zeros(len(one.values), dtype=np.uint32), np.zeros(1, dtype=int)
         if one.level is not None or other.level is not None:
-            distinct, group = np.unique(
-                self.a.levels * len(self.b.columns) + self.b.levels, return_inverse=True
-            )
+            distinct, group = _distinct(self.a.levels * len(self.b.columns) + self.b.levels)
             self.group = group.astype(np.uint32)
         self.rows = self.a.columns[distinct // len(self.b.columns)]
         self.columns = self.b.columns[distinct % len(self.b.columns)]
