@@ -140,7 +140,8 @@ def forward(x: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats, Float
         if kind[start] == LINKED:
             log_prior += linked_forward(start, z[start:stop], m, tape, ints, reals)
             continue
-        for i in range(start, stop):
+        for entry in range(start, stop):
+            i = np.uint32(entry)
             pulled = pull[i]
             for link in range(np.uint64(link_ends[i]), np.uint64(link_ends[i + 1])):
                 pulled -= links[link] * u[link_sources[link]]
@@ -227,7 +228,8 @@ def backward(
             bars = (u_bar, z_bar[start:], log_m_bar)
             linked_backward(start, z[start:stop], m, tape, weight, bars, ints, reals)
             continue
-        for i in range(stop - 1, start - 1, -1):
+        for entry in range(stop - 1, start - 1, -1):
+            i = np.uint32(entry)
             d, own_bar = information[i], u_bar[i]
             if kind[i] == SCALAR:
                 z_bar[i], pulled_bar = own_bar / math.sqrt(d), own_bar / d
