@@ -141,7 +141,7 @@ def forward(x: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats, Float
             log_prior += linked_forward(start, z[start:stop], m, tape, ints, reals)
             continue
         for entry in range(start, stop):
-            i = np.uint32(entry)
+            i = np.uint32(entry)  # Unsigned, it is not tested for being negative.
             pulled = pull[i]
             for link in range(np.uint64(link_ends[i]), np.uint64(link_ends[i + 1])):
                 pulled -= links[link] * u[link_sources[link]]
@@ -171,9 +171,9 @@ def forward(x: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats, Float
     log_prior += 0.5 * math.log(shrinkage)
 
     rotated = _rotate(u, False, ints, reals)
-    for i in range(n):
-        if kind[i] == SCALAR:
-            rotated[i], _, term, _ = scalar_prior(priors, np.int64(rows[i]), u[i])
+    for entry in range(n):
+        if kind[entry] == SCALAR:
+            rotated[entry], _, term, _ = scalar_prior(priors, np.int64(rows[entry]), u[entry])
             log_prior += term
     for e in range(spread.size):
         point[targets[e]] += spread[e] * rotated[spread_from[e]]
@@ -215,10 +215,10 @@ def backward(
 
     for e in range(spread.size):
         rotated_bar[spread_from[e]] += spread[e] * point_bar[targets[e]]
-    for i in range(n):
-        if kind[i] == SCALAR:
-            _, slope, _, prior_slope = scalar_prior(priors, np.int64(rows[i]), u[i])
-            rotated_bar[i] = rotated_bar[i] * slope + weight * prior_slope
+    for entry in range(n):
+        if kind[entry] == SCALAR:
+            _, slope, _, prior_slope = scalar_prior(priors, np.int64(rows[entry]), u[entry])
+            rotated_bar[entry] = rotated_bar[entry] * slope + weight * prior_slope
     u_bar = _rotate(rotated_bar, True, ints, reals)
 
     gamma_row, gamma_slope = -1, 0.0
@@ -280,8 +280,8 @@ def backward(
         x_bar[j] = value
     for k, j in enumerate(int_field(ints, at.DRIVERS)):
         drift, total = real_field(ints, reals, at.DRIFT)[k * n :], 0.0
-        for i in range(n):
-            total += drift[i] * z_bar[i]
+        for entry in range(n):
+            total += drift[entry] * z_bar[entry]
         x_bar[j] += total
     return x_bar
 
