@@ -1,9 +1,12 @@
 """From a Laplace fit to the change of variables that NUTS and ADVI work in."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg, sparse
 
-from hazardzoo.arrays import Floats
+from hazardzoo.arrays import Floats, Ints
 from hazardzoo.inference.arrow import ArrowFactor, SparseFactor
 from hazardzoo.inference.latent import Latent, Mode
 from hazardzoo.inference.marginal import Marginal
@@ -14,7 +17,7 @@ from hazardzoo.terms.fields import Field, Multiplier, Process, pack_multipliers
 from hazardzoo.terms.information import Arrow
 from hazardzoo.terms.parameters import Block
 
-_WARP_SCORE = 1.5
+_WARP_SCORE, _MOST_CORRELATION, _PROBES = 1.5, 0.9, 16
 
 
 class _Priors:
@@ -97,6 +100,13 @@ class _Priors:
 
 
 def plan_transport(latent: Latent, progressbar: bool) -> TransportPlan:
+    # The free hyperparameters of each field or process. Two of them tend to trade off.
+    joint = [
+        [latent.hypers.index(h) for h in block.hypers if h in latent.hypers]
+        for block in latent.blocks
+        if block.dependence
+    ]
+    drivers = np.array([j for own in joint for j in own], dtype=int)
     with progress("Finding the mode", show=progressbar) as bar:
         marginal = Marginal(latent, True, bar)
         every = np.arange(len(marginal.free))
@@ -109,6 +119,8 @@ def plan_transport(latent: Latent, progressbar: bool) -> TransportPlan:
                 )
             ]
         )
+        pairs = np.array([own for own in joint if len(own) == 2], dtype=int).reshape(-1, 2)
+        correlations = np.array([_correlation(marginal, pair, warp[pair]) for pair in pairs])
     mode, size = marginal.mode, latent.parameters.size
     priors = _Priors(latent, mode)
     lower, rotations = _autoregression(latent, mode, priors)
@@ -136,6 +148,10 @@ def plan_transport(latent: Latent, progressbar: bool) -> TransportPlan:
         hyper_priors=latent.hyper_priors.table,
         hyper_power=latent.powers,
         hyper_warp=warp,
+        hyper_pairs=pairs,
+        hyper_correlations=correlations,
+        drivers=drivers,
+        drift=np.zeros((len(drivers), latent.size)),
         factor_rows=priors.factor_rows,
         kind=priors.kind,
         row=priors.row,
@@ -160,6 +176,40 @@ def _warp(peak: float, roots: Floats, values: Floats) -> tuple[float, float, flo
     spread = (below + above) / (2 * _WARP_SCORE)
     skew = (below - above) / (2 * (np.hypot(1, _WARP_SCORE) - 1))
     return peak, spread, float(np.clip(skew, -0.75 * spread, 0.75 * spread))
+
+
+def with_drift(
+    plan: TransportPlan, evaluate: Callable[[Floats], tuple[Floats, Floats]]
+) -> TransportPlan:
+    """Measure how the scores' means move with each driver, and make the transport follow them.
+
+    A field's stand-in is exact only at the mode, and ignores the likelihood's skew. The scores
+    are nearly standard normal, so their mean gradient is the mean that they are left with.
+    """
+    n_hyper, drift = len(plan.hyper_place), np.zeros(plan.drift.shape)
+    half = np.random.default_rng(0).standard_normal((_PROBES, n_hyper + len(plan.kind)))
+    half[:, :n_hyper] = 0
+    probes = np.vstack([half, -half])
+    for row, j in zip(drift, plan.drivers, strict=True):
+        step = np.eye(1, probes.shape[1], j)
+        (high, above), (low, below) = evaluate(probes + step), evaluate(probes - step)
+        slopes = (above - below)[:, n_hyper:].mean(axis=0) / 2
+        if np.isfinite(high + low).all():
+            row[:] = slopes
+    return replace(plan, drift=plan.drift + drift)
+
+
+def _correlation(marginal: Marginal, pair: Ints, warp: Floats) -> float:
+    """Estimate two warped hyperparameters' correlation from the corners of a square."""
+    centre, spread, skew = warp.T
+    corners = np.array([[1, 1], [1, -1], [-1, -1], [-1, 1]])
+    free = np.tile(marginal.free, (len(corners), 1))
+    free[:, pair] = centre + spread * corners - skew * (np.sqrt(2) - 1)
+    try:
+        twist = marginal.survey(free) @ corners.prod(axis=1) / 4
+    except np.linalg.LinAlgError:
+        return 0.0
+    return float(np.clip(np.nan_to_num(twist), -_MOST_CORRELATION, _MOST_CORRELATION))
 
 
 def _autoregression(
