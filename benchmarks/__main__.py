@@ -18,6 +18,7 @@ MODULES = (
     "spatial",
     "channels",
     "volatility",
+    "kernels",
     "startup",
     "workflow",
 )

@@ -67,10 +67,7 @@ def check(requirement, python, folder):
         module.with_name("__pycache__").touch()
     script = shutil.copy(Path(__file__).with_name("use.py"), folder)
     run(venv / "bin/python", script, cwd=folder, env=environment)
-    if (package / "cli").is_dir():
-        run(
-            venv / "bin/hazardzoo", "--help", cwd=folder, env=environment, stdout=subprocess.DEVNULL
-        )
+    run(venv / "bin/hazardzoo", "--help", cwd=folder, env=environment, stdout=subprocess.DEVNULL)
 
 
 def main():
