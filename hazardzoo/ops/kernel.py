@@ -26,7 +26,7 @@ from pytensor.link.numba.dispatch.basic import (
     numba_njit,
     register_funcify_and_cache_key,
 )
-from pytensor.tensor.basic import get_underlying_scalar_constant_value
+from pytensor.tensor.basic import Alloc, get_underlying_scalar_constant_value
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
@@ -41,6 +41,8 @@ INTS = types.Array(types.uint32, 1, "C", readonly=True)
 SAFE_FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
 
 helper = numba.njit(fastmath=SAFE_FASTMATH, error_model="numpy", nogil=True, cache=True)
+# For a helper that makes no array and returns none: it skips the atomic counting of references.
+leaf = numba.njit(fastmath=SAFE_FASTMATH, error_model="numpy", nogil=True, cache=True, _nrt=False)
 
 
 class Kernel:
@@ -149,7 +151,7 @@ class KernelOp(Op):
 class TotalOp(KernelOp):
     """A log likelihood and its gradient in one pass, from ``(predictor, weights, ints, reals)``.
 
-    Empty weights stand for ones.
+    Empty weights stand for ones. A third output, if there is one, is each unit's log likelihood.
     """
 
     n_outputs = 2
@@ -158,9 +160,13 @@ class TotalOp(KernelOp):
         return self(predictor, np.empty(0), *data)[0][0]
 
     def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
-        if cotangents[1] is not None:
+        by_total, by_gradient, by_unit = [*cotangents, None][:3]
+        if by_gradient is not None:
             return super().pull_first(inputs, outputs, cotangents)
-        return cotangents[0][0] * outputs[1]
+        parts = [] if by_total is None else [by_total[0] * outputs[1]]
+        if by_unit is not None:
+            parts.append(self(inputs[0], by_unit, *inputs[2:])[1])
+        return sum(parts[1:], parts[0])
 
 
 class PointwiseOp(KernelOp):
@@ -176,23 +182,32 @@ class PointwiseOp(KernelOp):
 @node_rewriter([Sum])
 def _fuse_summed_units(_graph: Any, node: Any) -> list[Any] | None:
     """Give a summed pointwise likelihood, as PyMC builds it, the one-pass Op."""
-    inner = node.inputs[0].owner
-    if inner is None or not isinstance(inner.op, PointwiseOp) or node.outputs[0].ndim:
+    [units] = node.inputs
+    if (inner := units.owner) is None or node.outputs[0].ndim:
         return None
-    return [inner.op.summed.total(*inner.inputs)]
+    if isinstance(inner.op, PointwiseOp):
+        return [inner.op.summed.total(*inner.inputs)]
+    return [inner.outputs[0][0]] if isinstance(inner.op, TotalOp) and units.index == 2 else None
+
+
+def _common_value(vector: Any) -> Any:
+    """Return the scalar that fills a computed vector, as in the gradient of a sum; or None."""
+    if vector.owner is None:
+        return None
+    if isinstance(vector.owner.op, Alloc) and all(vector.owner.inputs[0].type.broadcastable):
+        return vector.owner.inputs[0].squeeze()
+    found = get_underlying_scalar_constant_value(vector, raise_not_constant=False)
+    return found if isinstance(found, np.ndarray | np.generic) else None
 
 
 @register_canonicalize
 @node_rewriter([TotalOp])
-def _drop_unit_weights(_graph: Any, node: Any) -> list[Any] | None:
+def _drop_common_weight(graph: Any, node: Any) -> dict[Any, Any] | None:
     """Let a gradient that was taken before the sum was fused share that one pass."""
     values, weights, *data = node.inputs
-    if weights.owner is None:
+    if not graph.clients[node.outputs[1]] or (weight := _common_value(weights)) is None:
         return None
-    found = get_underlying_scalar_constant_value(weights, raise_not_constant=False)
-    if isinstance(found, np.ndarray | np.generic) and found == 1:
-        return node.op(values, np.empty(0), *data)
-    return None
+    return {node.outputs[1]: weight * node.op(values, np.empty(0), *data)[1]}
 
 
 class PythonOp(Op):

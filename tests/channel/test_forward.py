@@ -92,9 +92,13 @@ def test_compiled_gradient_through_any_emission():
 def test_a_sum_takes_one_pass():
     x = pt.vector(shape=(2,))
     sweeps = hmm_log_likelihood([0.5, 0.5], np.eye(2), observed=np.ones(4), mean=x, sd=1.0)
-    total = 2 * sweeps.sum()
-    nodes = pytensor.graph.traversal.applys_between([x], [total, pt.grad(total, x)])
-    assert sum(isinstance(node.op, Forward) for node in nodes) == 1
+    power, rewritten = pt.dscalar(), pytensor.compile.mode.Mode("py", "fast_run")
+    for total in (sweeps.sum(), 2 * sweeps.sum(), power * sweeps.sum()):
+        outputs = [total, pt.grad(total, x)]
+        function = pytensor.function([x, power], outputs, mode=rewritten, on_unused_input="ignore")
+        assert sum(isinstance(node.op, Forward) for node in function.maker.fgraph.apply_nodes) == 1
+        differences = finite_differences(lambda p, f=function: f(p, 0.3)[0], np.array([0.0, 3]))
+        np.testing.assert_allclose(function([0.0, 3], 0.3)[1], differences, rtol=1e-6)
 
 
 TRAPS = {

@@ -10,6 +10,7 @@ from numba import types
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.discrete import layout as at
+from hazardzoo.ops.discrete.odds import by_odds
 from hazardzoo.ops.kernel import INTS, MATRIX, REALS, helper, int_field, kernel, real_field
 from hazardzoo.ops.vector_math import exp_in_place
 
@@ -235,7 +236,9 @@ def _evaluate(
     )
     work, values, gradient = np.empty((2, room)), np.empty(outcome.size), np.zeros(predictor.size)
     kept = np.empty((n_causes, np.int64(ends[-1]) * keep_curvature))
-    first = 0
+    if not keep_curvature and by_odds(predictor, row_weight, values, gradient, ints, reals):
+        return values, gradient, kept
+    gradient, first = np.zeros(predictor.size), 0
     while first < outcome.size:
         last = min(np.searchsorted(ends, ends[first] + _BLOCK), outcome.size)
         _fill(predictor, (first, last), eta, ints, reals)

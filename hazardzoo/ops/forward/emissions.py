@@ -8,28 +8,27 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 
 from hazardzoo.arrays import Floats
-from hazardzoo.ops.forward.lanes import (
-    LANES,
-    ROUNDER,
-    larger,
-    load,
-    spread,
-    store,
-    times_power_of_two,
-    zero_lanes,
+from hazardzoo.ops.kernel import leaf
+from hazardzoo.ops.lanes import (
+    ROUNDER, WIDE, larger, load, spread, store, times_power_of_two, zero_wide
 )
-from hazardzoo.ops.forward.woven import STRETCH
-from hazardzoo.ops.kernel import helper
 
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-_LOG_FLOOR, _LOG_2 = -600.0, math.log(2)
-_EVEN_TERMS = tuple(1 / math.factorial(power) for power in range(10, -1, -2))
-_ODD_TERMS = tuple(1 / math.factorial(power) for power in range(11, 0, -2))
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+LOG_2 = math.log(2)
+_LOWEST_POWER = -600 / LOG_2
+# (2^r - 1) / r for r within a half of 0, highest power first.
+_POWER_TERMS = tuple(
+    Chebyshev.interpolate(lambda r: np.expm1(r * LOG_2) / r, 9, [-0.5, 0.5])
+    .convert(kind=Polynomial)
+    .coef[::-1]
+    .tolist()
+)
 
 
-@helper
+@leaf
 def is_irregular(shape: Any, group: Any, first: int, steps: int) -> bool:
     start, full, differing = group.offset + first * group.lanes, shape.order + 1, 0
     depth = group.depth[start : start + steps * group.lanes]
@@ -38,7 +37,7 @@ def is_irregular(shape: Any, group: Any, first: int, steps: int) -> bool:
     return differing != 0
 
 
-@helper
+@leaf
 def _current(
     shape: Any,
     group: Any,
@@ -47,7 +46,6 @@ def _current(
     first: int,
     steps: int,
     x: Floats,
-    woven: bool,
 ) -> bool:
     """Fill x with the samples less their baseline, from `order` steps before the block.
 
@@ -56,11 +54,6 @@ def _current(
     lanes, lead = group.lanes, shape.order * group.lanes
     start = group.offset + first * lanes
     raw = samples[start - lead : start + steps * lanes]
-    if woven:
-        for t in range(STRETCH):
-            for lane in range(LANES):
-                x[t * LANES + lane] = raw[lane * STRETCH + t]
-        return False
     for cell in range(raw.size):
         x[cell] = raw[cell]
     if shape.baseline:
@@ -73,7 +66,7 @@ def _current(
     return is_irregular(shape, group, first, steps)
 
 
-@helper
+@leaf
 def _earlier_terms(row: Floats, x: Floats, order: int, lanes: int, cells: int, z: Floats) -> bool:
     """Fill z with the earlier samples' part of each residual; return whether there is one."""
     for lag in range(1, order + 1):
@@ -83,7 +76,7 @@ def _earlier_terms(row: Floats, x: Floats, order: int, lanes: int, cells: int, z
     return order > 0
 
 
-@helper
+@leaf
 def _residual(row: Floats, x: Floats, order: int, lanes: int, cell: int, depth: int) -> float:
     z = -row[order + 1]
     for lag in range(depth):
@@ -91,10 +84,10 @@ def _residual(row: Floats, x: Floats, order: int, lanes: int, cell: int, depth: 
     return z
 
 
-@helper
+@leaf
 def log_densities(
     shape: Any, group: Any, parameters: Floats, at: int, samples: Floats,
-    first: int, steps: int, x: Floats, b: Floats, woven: bool,
+    first: int, steps: int, x: Floats, b: Floats,
 ) -> None:  # fmt: skip
     """Fill b, for emissions whose parameters begin at `at`. A missing sample gets 0."""
     lanes, order, cells = group.lanes, shape.order, steps * group.lanes
@@ -105,13 +98,13 @@ def log_densities(
             for e in range(shape.n_emissions):
                 b[e, cell] = parameters[at + sample * shape.n_emissions + e] if depth[cell] else 0.0
         return
-    irregular = _current(shape, group, parameters, samples, first, steps, x, woven)
+    irregular = _current(shape, group, parameters, samples, first, steps, x)
     now = x[order * lanes :]
     for e in range(shape.n_emissions):
         rows, out = parameters[at + e * (order + 1) * (order + 2) :], b[e]
         row = rows[order * (order + 2) :]
         earlier = _earlier_terms(row, x, order, lanes, cells, out)
-        constant, weight, centre = math.log(row[0]) - _LOG_ROOT_TWO_PI, row[0], row[order + 1]
+        constant, weight, centre = math.log(row[0]) - LOG_ROOT_TWO_PI, row[0], row[order + 1]
         for cell in range(cells):
             z = weight * now[cell] - centre + (out[cell] if earlier else 0.0)
             out[cell] = constant - 0.5 * z * z
@@ -122,43 +115,44 @@ def log_densities(
             elif known <= order:
                 row = rows[(known - 1) * (order + 2) :]
                 z = _residual(row, x, order, lanes, cell, known)
-                out[cell] = math.log(row[0]) - _LOG_ROOT_TWO_PI - 0.5 * z * z
+                out[cell] = math.log(row[0]) - LOG_ROOT_TWO_PI - 0.5 * z * z
 
 
-@helper
+@leaf
+def floored_power(gap: Any) -> Any:
+    """Return 2 to the power of a vector that is at most 0, raised to the floor unless it is 0.
+
+    With such arguments this needs half the work of a general exp. Its error is below 1e-13.
+    """
+    power, rounder = larger(spread(_LOWEST_POWER, gap), gap), spread(ROUNDER, gap)
+    rounded = power + rounder
+    rest, series = power - (rounded - rounder), spread(_POWER_TERMS[0], gap)
+    for k in range(1, len(_POWER_TERMS)):
+        series = series * rest + spread(_POWER_TERMS[k], gap)
+    return times_power_of_two(series * rest + spread(1.0, gap), rounded, gap)
+
+
+@leaf
 def exponentiate(b: Floats, cells: int, top: Floats) -> None:
     """Turn log densities into densities relative to each sample's largest, which goes to `top`.
 
-    The arguments lie between the floor and 0, so this needs half the work of a general exp. Its
-    relative error is below 1e-13. Rows must have room for a whole number of vectors.
+    Rows must have room for a whole number of wide vectors.
     """
-    zero, stride = zero_lanes(), b.shape[1]
-    for cell in range(0, cells, LANES):
+    zero, stride = zero_wide(), b.shape[1]
+    for cell in range(0, cells, WIDE):
         largest = spread(-1e300, zero)
         for e in range(b.shape[0]):
             largest = larger(load(b, e * stride + cell, zero), largest)
         store(top, cell, largest)
-    for e in range(b.shape[0]):
-        for cell in range(0, cells, LANES):
-            gap = load(b, e * stride + cell, zero) - load(top, cell, zero)
-            bounded = larger(spread(_LOG_FLOOR, zero), gap)
-            rounded = bounded * spread(1 / _LOG_2, zero) + spread(ROUNDER, zero)
-            rest = bounded - (rounded - spread(ROUNDER, zero)) * spread(_LOG_2, zero)
-            square, even, odd = (
-                rest * rest,
-                spread(_EVEN_TERMS[0], zero),
-                spread(_ODD_TERMS[0], zero),
-            )
-            for k in range(1, len(_EVEN_TERMS)):
-                even = even * square + spread(_EVEN_TERMS[k], zero)
-                odd = odd * square + spread(_ODD_TERMS[k], zero)
-            store(b, e * stride + cell, times_power_of_two(odd * rest + even, rounded, gap))
+        for e in range(b.shape[0]):
+            gap = load(b, e * stride + cell, zero) - largest
+            store(b, e * stride + cell, floored_power(gap * spread(1 / LOG_2, zero)))
 
 
-@helper
+@leaf
 def pull_densities(
     shape: Any, group: Any, parameters: Floats, at: int, samples: Floats, first: int, steps: int,
-    x: Floats, share: Floats, scratch: Floats, by_row: Floats, gradient: Floats, woven: bool,
+    x: Floats, share: Floats, scratch: Floats, by_row: Floats, gradient: Floats,
 ) -> None:  # fmt: skip
     """Carry `share`, the derivative by each log density, back to the parameters.
 
@@ -172,7 +166,7 @@ def pull_densities(
             for e in range(shape.n_emissions):
                 gradient[at + sample * shape.n_emissions + e] = share[e, cell] * (depth[cell] > 0)
         return
-    irregular = _current(shape, group, parameters, samples, first, steps, x, woven)
+    irregular = _current(shape, group, parameters, samples, first, steps, x)
     now = x[order * lanes :]
     pull, by_baseline = scratch[0], scratch[1]
     for cell in range(cells + order * lanes if shape.baseline else 0):

@@ -17,7 +17,7 @@ from typing import Any, Self
 import numpy as np
 
 from hazardzoo.arrays import Bools, Floats, Ints
-from hazardzoo.ops.forward.lanes import LANES
+from hazardzoo.ops.lanes import LANES
 from hazardzoo.ops.kernel import Packed, helper
 
 

@@ -6,18 +6,14 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.utils import MissingInputError
-from pytensor.scalar.basic import Second
-from pytensor.tensor.math import Sum
-from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.errors import DataError
 from hazardzoo.ops.forward import channel
 from hazardzoo.ops.forward.layout import Chain, pack
 from hazardzoo.ops.forward.passes import evaluate
-from hazardzoo.ops.kernel import INTS, REALS, KernelOp, kernel
+from hazardzoo.ops.kernel import INTS, REALS, TotalOp, kernel
 
 
 @kernel(REALS, REALS, INTS, REALS)
@@ -31,14 +27,7 @@ def _value_and_gradient(
     return total, gradient, by_sweep
 
 
-def _common_value(vector: Any) -> Any:
-    """Return the scalar that fills a vector, as the gradient of a sum does; otherwise None."""
-    node = vector.owner
-    filled = node is not None and isinstance(getattr(node.op, "scalar_op", None), Second)
-    return node.inputs[1][0] if filled and node.inputs[1].type.shape == (1,) else None
-
-
-class Forward(KernelOp):
+class Forward(TotalOp):
     """The total log likelihood, its gradient, and each sweep's log likelihood, in one pass.
 
     A sweep adds ``log(p B[0] A B[1] ... A B[T - 1] 1)``, where ``B[t]`` is the diagonal matrix of
@@ -49,17 +38,6 @@ class Forward(KernelOp):
     kernel = _value_and_gradient
     n_outputs = 3
 
-    def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
-        total, gradient, by_sweep = cotangents
-        if gradient is not None:
-            return super().pull_first(inputs, outputs, cotangents)
-        parts = [] if total is None else [total[0] * outputs[1]]
-        if by_sweep is not None and (weight := _common_value(by_sweep)) is not None:
-            parts.append(weight * outputs[1])
-        elif by_sweep is not None:
-            parts.append(self(inputs[0], by_sweep, *inputs[2:])[1])
-        return sum(parts[1:], parts[0])
-
 
 class ChannelForward(Forward):
     """`Forward`, from the named values of an ion-channel model."""
@@ -69,17 +47,7 @@ class ChannelForward(Forward):
 
 def channel_log_likelihood(values: Any, *data: Any) -> Any:
     """Return the scalar log likelihood of values, on packed sweeps and a packed mechanism."""
-    return ChannelForward()(values, np.empty(0), *data)[0][0]
-
-
-@register_canonicalize
-@node_rewriter([Sum])
-def _fuse_summed_sweeps(_graph: Any, node: Any) -> list[Any] | None:
-    """Take a sum over sweeps from the total, whose gradient needs no second pass."""
-    inner = node.inputs[0].owner
-    if inner is None or not isinstance(inner.op, Forward) or node.inputs[0].index != 2:
-        return None
-    return [inner.outputs[0][0]] if node.outputs[0].ndim == 0 else None
+    return ChannelForward().total(values, *data)
 
 
 def _length(tensor: Any, remedy: str) -> int:

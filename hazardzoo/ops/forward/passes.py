@@ -22,14 +22,14 @@ from hazardzoo.ops.forward.emissions import (
     log_densities,
     pull_densities,
 )
-from hazardzoo.ops.forward.lanes import LANES, load, store, zero_lanes
+from hazardzoo.ops.lanes import LANES, load, store, zero_lanes
 from hazardzoo.ops.forward.layout import group_at, unpack
-from hazardzoo.ops.kernel import helper
+from hazardzoo.ops.kernel import helper, leaf
 
 _KEPT_NUMBERS = 2**21
 _LARGEST_BACKWARD = 1e240
 
-Work = namedtuple("Work", "cells a b c g w share x scratch checkpoints transfer")
+Work = namedtuple("Work", "cells kept g w share x scratch checkpoints summaries")
 Moves = namedtuple("Moves", "chance leaving_chance matrix transposed rows four careful")
 
 
@@ -49,15 +49,12 @@ def _moves(edges: Any, matrix: Floats, stride: int, lanes: int, careful: bool) -
     return Moves(chance, leaving, dense, transposed, rows, four, careful)
 
 
-@helper
+@leaf
 def _advance(
     edges: Any, moves: Any, b: Floats, a: Floats, c: Floats, top: Floats, predicted: Floats,
-    steps: int, lanes: int, logs: Floats, transfer: Floats,
+    steps: int, lanes: int, logs: Floats,
 ) -> None:  # fmt: skip
-    """Run forward through a block of log densities, adding each lane's log likelihood.
-
-    The block is woven if there is room for its `transfer` matrices.
-    """
+    """Run forward through a block of log densities, adding each lane's log likelihood."""
     if moves.careful:
         recursions.forward_in_logs(edges, moves.chance, b, a, c, predicted, steps, lanes)
         for cell in range(steps * lanes):
@@ -69,9 +66,6 @@ def _advance(
         for cell in range(steps):
             total += top[cell]
         logs[0] += total
-        if transfer.size:
-            logs[0] += woven.forward(moves.transposed, moves.rows, b, a, c, predicted, transfer)
-            return
         if moves.four:
             logs[0] += recursions.forward_four(
                 moves.transposed, moves.rows, b, a, c, predicted, steps
@@ -93,10 +87,10 @@ def _advance(
         logs[lane] -= math.log(product)
 
 
-@helper
+@leaf
 def _retreat(
     edges: Any, moves: Any, b: Floats, a: Floats, c: Floats, g: Floats, w: Floats, weight: Floats,
-    final: bool, steps: int, lanes: int, by_edge: Floats, transfer: Floats,
+    final: bool, steps: int, lanes: int, by_edge: Floats, ending: Floats,
 ) -> bool:  # fmt: skip
     """Run backward through a block; return whether the scaled pass can be trusted."""
     if moves.careful:
@@ -104,13 +98,12 @@ def _retreat(
             edges, moves.chance, b, a, c, g, w, weight, final, steps, lanes, by_edge
         )
         return True
-    ending, chance = weight if final else np.zeros(lanes), moves.leaving_chance
+    for lane in range(lanes):
+        ending[lane] = weight[lane] if final else 0.0
+    chance = moves.leaving_chance
     if moves.four:
-        if transfer.size:
-            woven.backward(moves.matrix, moves.rows, b, c, g, w, transfer)
-        else:
-            recursions.backward_four(moves.matrix, moves.rows, b, c, g, w, ending[0], steps)
-        sums, largest = recursions.sums_of_four(a, c, g, w, steps, LANES if transfer.size else 1)
+        recursions.backward_four(moves.matrix, moves.rows, b, c, g, w, ending[0], steps)
+        sums, largest = recursions.sums_of_four(a, c, g, w, steps)
         for k in range(by_edge.size):
             by_edge[k] += sums[4 * edges.source[k] + edges.target[k]]
         return largest < _LARGEST_BACKWARD
@@ -130,7 +123,7 @@ def _retreat(
     return largest < _LARGEST_BACKWARD
 
 
-@helper
+@leaf
 def _shares(edges: Any, a: Floats, g: Floats, cells: int, share: Floats) -> None:
     """Sum the smoothed probabilities by emission."""
     for e in range(share.shape[0]):
@@ -162,16 +155,15 @@ def _workspace(shape: Any, n_states: int, groups: Ints) -> Any:
     lagged = cells + shape.order * LANES
     return Work(
         cells,
-        _aligned(slots, rows, stride),
-        _aligned(slots, shape.n_emissions, stride),
-        _aligned(one, slots, stride)[0],
+        # One piece for a, b and c: malloc returns several to the system after every call.
+        _aligned(slots, rows + shape.n_emissions + 1, stride),
         _aligned(one, rows, stride)[0],
         _aligned(one, rows, stride)[0],
         _aligned(one, shape.n_emissions, stride)[0],
         _aligned(one, one, lagged)[0, 0],
         _aligned(one, 2 * one, lagged)[0],
         np.zeros((blocks, rows * widest)),
-        _aligned(one, slots, 16 * LANES * one)[0],
+        _aligned(one, slots, woven.SUMMARY * one)[0],
     )
 
 
@@ -188,7 +180,7 @@ def evaluate(
     n, n_states = edges.home.size, edges.base.size
     work = _workspace(shape, n_states, fields[11])
     by_sweep, gradient = np.zeros(fields[12].size), np.zeros(parameters.size)
-    g, w, x, slots = work.g, work.w, work.x, work.a.shape[0]
+    g, w, x, slots = work.g, work.w, work.x, work.kept.shape[0]
     # NumPy's types stop Numba from compiling the helpers once more, for these very values.
     index = np.int64(0)
     careful: Any = np.bool_(False)
@@ -201,6 +193,7 @@ def evaluate(
         predicted, later = np.zeros(g.shape[0] * lanes), np.zeros(g.shape[0] * lanes)
         logs, weight, by_edge = np.zeros(lanes), np.zeros(lanes), np.zeros(edges.entry.size)
         by_row = np.zeros(0 if shape.table else own + shape.per_condition - at)
+        is_woven = np.zeros(blocks, np.int64)
         for i in range(predicted.size):
             predicted[i] = later[i] = nothing
         for lane in range(lanes):
@@ -213,32 +206,51 @@ def evaluate(
                 gradient[shape.baselines_at + 2 * sweep + i] = 0.0
 
         # One loop runs out and back, so that the forward step is compiled only once.
-        trusted = True
+        trusted, coefficients, scratch = True, parameters[at:], work.scratch[0]
         plain = moves.four and not (shape.table or shape.baseline or shape.order + states.size > 0)
+        relative, bells = np.zeros((4, 4)), np.zeros((shape.n_emissions, 3))
+        plain = plain and len(bells) <= 4
+        plain = plain and woven.prepare(moves.matrix, n_states, coefficients, relative, bells)
         for turn in range(2 * blocks):
             returning = turn >= blocks
             block = 2 * blocks - 1 - turn if returning else turn
             first, saved = block * span, work.checkpoints[block]
-            steps = min(span, group.length - first)
-            a, b, c = work.a[block % slots], work.b[block % slots], work.c[block % slots]
-            weave = plain and block < blocks - 1 and not is_irregular(shape, group, first, steps)
-            transfer = work.transfer[block % slots][: 16 * LANES * weave]
+            steps, slot = min(span, group.length - first), block % slots
+            kept, summary = work.kept[slot], work.summaries[slot]
+            a, b, c = kept[: len(g)], kept[len(g) : -1], kept[-1]
+            if not returning and plain and block < blocks - 1:
+                is_woven[block] = not is_irregular(shape, group, first, steps)
             for lane in range(lanes if turn == blocks else 0):
                 by_sweep[group.members[lane]] = logs[lane]
             if not returning or block < blocks - slots:
                 for i in range(predicted.size):
                     saved[i] = predicted[i] = saved[i] if returning else predicted[i]
-                log_densities(shape, group, parameters, at, samples, first, steps, x, b, weave)
-                _advance(
-                    edges, moves, b, a, c, work.scratch[0], predicted, steps, lanes, logs, transfer
-                )
+                # A woven block has no use for c, and keeps its samples there.
+                if is_woven[block]:
+                    logs[0] += woven.forward(
+                        relative, moves.rows, bells, samples[group.offset + first :],
+                        c, b, scratch, summary, predicted,
+                    )  # fmt: skip
+                else:
+                    log_densities(shape, group, parameters, at, samples, first, steps, x, b)
+                    _advance(edges, moves, b, a, c, scratch, predicted, steps, lanes, logs)
             if not returning:
                 continue
+            if is_woven[block]:
+                sums, largest = woven.backward(
+                    moves.matrix, moves.transposed, moves.rows, n_states, coefficients,
+                    c, b, summary, g, scratch, later, by_row,
+                )  # fmt: skip
+                for k in range(by_edge.size):
+                    by_edge[k] += sums[4 * edges.source[k] + edges.target[k]]
+                trusted = largest < _LARGEST_BACKWARD
+                if trusted:
+                    continue
+                break
             for i in range(later.size):
                 w[i // lanes, steps * lanes + i % lanes] = later[i]
-            final = turn == blocks
             trusted = _retreat(
-                edges, moves, b, a, c, g, w, weight, final, steps, lanes, by_edge, transfer
+                edges, moves, b, a, c, g, w, weight, turn == blocks, steps, lanes, by_edge, scratch
             )
             if not trusted:
                 break
@@ -247,7 +259,7 @@ def evaluate(
             _shares(edges, a, g, steps * lanes, work.share)
             pull_densities(
                 shape, group, parameters, at, samples, first, steps,
-                x, work.share, work.scratch, by_row, gradient, weave,
+                x, work.share, work.scratch, by_row, gradient,
             )  # fmt: skip
             for cell in range(steps * lanes if states.size else 0):
                 sample = np.int64(group.firsts[group.members[cell % lanes]]) + first + cell // lanes

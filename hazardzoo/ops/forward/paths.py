@@ -32,18 +32,7 @@ def viterbi(parameters: Floats, ints: Ints, samples: Floats) -> Ints:
         for t in range(group.length):
             if t % _BLOCK == 0:
                 steps = min(_BLOCK, group.length - t)
-                log_densities(
-                    shape,
-                    group,
-                    parameters,
-                    own + n + n * n,
-                    samples,
-                    t,
-                    steps,
-                    x,
-                    b,
-                    np.bool_(False),
-                )
+                log_densities(shape, group, parameters, own + n + n * n, samples, t, steps, x, b)
             state = 0
             for i in range(n_states):
                 score[i] = best[i] + b[edges.emission[i], t % _BLOCK]

@@ -17,15 +17,15 @@ import numba
 import numpy as np
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.forward.lanes import load, spread, store
-from hazardzoo.ops.kernel import helper
+from hazardzoo.ops.lanes import load, spread, store
+from hazardzoo.ops.kernel import leaf
 
 _RESCALE_EVERY = 16
 # The derivative by a probability of 0 can exceed any float; infinity would give NaN downstream.
 _LOG_LARGEST_DERIVATIVE = 460.0
 
 
-@helper
+@leaf
 def forward_sparse(
     edges: Any, chance: Floats, b: Floats, a: Floats, c: Floats, predicted: Floats,
     steps: int, lanes: int, zero: Any,
@@ -50,7 +50,7 @@ def forward_sparse(
             store(a, j * stride + cell, load(a, j * stride + cell, zero) * scale)
 
 
-@helper
+@leaf
 def backward_sparse(
     edges: Any, leaving_chance: Floats, b: Floats, c: Floats, g: Floats, w: Floats,
     ending: Floats, steps: int, lanes: int, zero: Any,
@@ -72,7 +72,7 @@ def backward_sparse(
         added = zero
 
 
-@helper
+@leaf
 def _row(matrix: Floats, i: int) -> tuple[float, float, float, float]:
     return matrix[i, 0], matrix[i, 1], matrix[i, 2], matrix[i, 3]
 
@@ -83,7 +83,7 @@ def _dot(x: Any, y: Any) -> float:
     return (x[0] * y[0] + x[1] * y[1]) + (x[2] * y[2] + x[3] * y[3])
 
 
-@helper
+@leaf
 def forward_four(
     transposed: Floats, rows: Ints, b: Floats, a: Floats, c: Floats, predicted: Floats, steps: int
 ) -> float:
@@ -117,7 +117,7 @@ def forward_four(
     return logs
 
 
-@helper
+@leaf
 def backward_four(
     matrix: Floats, rows: Ints, b: Floats, c: Floats, g: Floats, w: Floats,
     ending: float, steps: int,
@@ -149,8 +149,8 @@ def backward_four(
         g0, g1, g2, g3 = _dot(v, m0), _dot(v, m1), _dot(v, m2), _dot(v, m3)
 
 
-@helper
-def _plus_multiple(total: Any, factor: float, x: Any) -> Any:
+@leaf
+def plus_multiple(total: Any, factor: Any, x: Any) -> Any:
     return (
         total[0] + factor * x[0],
         total[1] + factor * x[1],
@@ -159,23 +159,21 @@ def _plus_multiple(total: Any, factor: float, x: Any) -> Any:
     )
 
 
-@helper
-def sums_of_four(
-    a: Floats, c: Floats, g: Floats, w: Floats, steps: int, ahead: int
-) -> tuple[Any, float]:
+@leaf
+def sums_of_four(a: Floats, c: Floats, g: Floats, w: Floats, steps: int) -> tuple[Any, float]:
     """Return the derivative by A, flat, and the sum of ``c |g|``, reading each array once."""
     s0 = s1 = s2 = s3 = (0.0, 0.0, 0.0, 0.0)
     size = 0.0
     for t in range(steps):
-        at = np.uint64(t + ahead)
+        at = np.uint64(t + 1)
         later = (w[0, at], w[1, at], w[2, at], w[3, at])
-        s0, s1 = _plus_multiple(s0, a[0, t], later), _plus_multiple(s1, a[1, t], later)
-        s2, s3 = _plus_multiple(s2, a[2, t], later), _plus_multiple(s3, a[3, t], later)
+        s0, s1 = plus_multiple(s0, a[0, t], later), plus_multiple(s1, a[1, t], later)
+        s2, s3 = plus_multiple(s2, a[2, t], later), plus_multiple(s3, a[3, t], later)
         size += abs(g[0, t] + g[1, t] + g[2, t] + g[3, t]) * c[t]
     return s0 + s1 + s2 + s3, size
 
 
-@helper
+@leaf
 def _log_add(x: float, y: float) -> float:
     high, low = (x, y) if x > y else (y, x)
     if low == -np.inf or low < high - 40:
@@ -183,7 +181,7 @@ def _log_add(x: float, y: float) -> float:
     return high + math.log1p(math.exp(low - high))
 
 
-@helper
+@leaf
 def forward_in_logs(
     edges: Any, log_chance: Floats, b: Floats, a: Floats, c: Floats, predicted: Floats,
     steps: int, lanes: int,
@@ -205,12 +203,12 @@ def forward_in_logs(
             predicted[j * lanes + lane] = total
 
 
-@helper
+@leaf
 def capped_exp(x: float) -> float:
     return 0.0 if x < -700 else math.exp(min(x, _LOG_LARGEST_DERIVATIVE))
 
 
-@helper
+@leaf
 def backward_in_logs(
     edges: Any, log_chance: Floats, b: Floats, a: Floats, c: Floats, g: Floats, w: Floats,
     weight: Floats, final: bool, steps: int, lanes: int, by_edge: Floats,

@@ -4,6 +4,9 @@ A recursion must wait for its previous step, so a single sweep leaves the proces
 With up to four states it pays to find each stretch's whole transfer matrix, chain the eight
 matrices to learn where every stretch begins and ends, and then run the stretches side by side.
 Sample t of stretch l is in cell ``t * LANES + l``. The notation is that of `recursions`.
+
+The emissions are Gaussian, with no memory and no missing sample. Only the samples, the densities
+and a `summary` of each stretch are kept for the way back; a is formed then, and stays in cache.
 """
 
 import math
@@ -12,14 +15,21 @@ from typing import Any
 import numpy as np
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.forward.lanes import LANES, load, spread, store, zero_lanes
-from hazardzoo.ops.kernel import helper
+from hazardzoo.ops.forward.emissions import LOG_2, LOG_ROOT_TWO_PI, floored_power
+from hazardzoo.ops.forward.recursions import plus_multiple
+from hazardzoo.ops.kernel import leaf
+from hazardzoo.ops.lanes import (
+    LANES, WIDE, lane_sum, larger, load, spread, store, transposed_square, zero_lanes, zero_wide
+)
 
 CELLS = 512
-STRETCH = CELLS // LANES
+_STRETCH = CELLS // LANES
+# A summary holds, by lanes: the 16 entries of the transfer matrix, the first prediction, the scale.
+_START, _SCALE, SUMMARY = 16 * LANES, 20 * LANES, 21 * LANES
+_LEAST_STAY = 1e-10
 
 
-@helper
+@leaf
 def _four(array: Floats, first: int, stride: int) -> Any:
     zero = zero_lanes()
     return (
@@ -30,7 +40,7 @@ def _four(array: Floats, first: int, stride: int) -> Any:
     )
 
 
-@helper
+@leaf
 def _put(array: Floats, first: int, stride: int, x: Any) -> None:
     store(array, first, x[0])
     store(array, first + stride, x[1])
@@ -38,7 +48,7 @@ def _put(array: Floats, first: int, stride: int, x: Any) -> None:
     store(array, first + 3 * stride, x[3])
 
 
-@helper
+@leaf
 def _weighed(x: Any, b: Floats, rows: Ints, cell: int) -> Any:
     return (
         x[0] * load(b, rows[0] + cell, x[0]),
@@ -48,13 +58,13 @@ def _weighed(x: Any, b: Floats, rows: Ints, cell: int) -> Any:
     )
 
 
-@helper
+@leaf
 def _dot(matrix: Floats, i: int, x: Any) -> Any:
     left = x[0] * spread(matrix[i, 0], x[0]) + x[1] * spread(matrix[i, 1], x[0])
     return left + x[2] * spread(matrix[i, 2], x[0]) + x[3] * spread(matrix[i, 3], x[0])
 
 
-@helper
+@leaf
 def _applied(matrix: Floats, x: Any) -> Any:
     i = np.int64(0)
     return (
@@ -65,69 +75,147 @@ def _applied(matrix: Floats, x: Any) -> Any:
     )
 
 
-@helper
+@leaf
+def _moved(relative: Floats, x: Any, staying: Any) -> Any:
+    """Take a step in 16 operations, not 20, with A's diagonal moved into the densities."""
+    u0, u1, u2, u3 = x[0] * staying[0], x[1] * staying[1], x[2] * staying[2], x[3] * staying[3]
+    r, z = relative, u0
+    return (
+        u0 + u1 * spread(r[1, 0], z) + u2 * spread(r[2, 0], z) + u3 * spread(r[3, 0], z),
+        u1 + u0 * spread(r[0, 1], z) + u2 * spread(r[2, 1], z) + u3 * spread(r[3, 1], z),
+        u2 + u0 * spread(r[0, 2], z) + u1 * spread(r[1, 2], z) + u3 * spread(r[3, 2], z),
+        u3 + u0 * spread(r[0, 3], z) + u1 * spread(r[1, 3], z) + u2 * spread(r[2, 3], z),
+    )
+
+
+@leaf
+def prepare(matrix: Floats, n_states: int, coefficients: Floats, relative: Floats, bells: Floats) -> bool:
+    """Work out what every block of a sweep shares. Return whether the chain can be woven.
+
+    `relative` gets A's diagonal, and its other entries over their row's diagonal one. Each row
+    of `bells` gets (w, c, k), for which an emission's density is ``2 ** (k - (w x - c) ** 2)``.
+    """
+    for i in range(n_states):
+        if not matrix[i, i] > _LEAST_STAY:
+            return False
+        for j in range(n_states):
+            relative[i, j] = matrix[i, j] / (1.0 if i == j else matrix[i, i])
+    for e in range(len(bells)):
+        for k in range(2):
+            bells[e, k] = coefficients[2 * e + k] * math.sqrt(0.5 / LOG_2)
+        bells[e, 2] = (math.log(coefficients[2 * e]) - LOG_ROOT_TWO_PI) / LOG_2
+    return True
+
+
+@leaf
+def _densities(bells: Floats, samples: Floats, x: Floats, b: Floats, powers: Floats) -> float:
+    """Weave the samples into x, and fill b. Return the sum of the logs taken out of b."""
+    apart = np.int64(_STRETCH)
+    for t in range(0, _STRETCH, LANES):
+        square = transposed_square(_four(samples, t, apart) + _four(samples, t + 4 * apart, apart))
+        for k in range(LANES):
+            store(x, (t + k) * LANES, square[k])
+    zero = total = zero_wide()
+    for cell in range(0, CELLS, WIDE):
+        now, largest = load(x, cell, zero), spread(-1e300, zero)
+        for e in range(len(b)):
+            z = spread(bells[e, 0], zero) * now - spread(bells[e, 1], zero)
+            power = spread(bells[e, 2], zero) - z * z
+            store(powers, e * WIDE, power)
+            largest = larger(power, largest)
+        total = total + largest
+        for e in range(len(b)):
+            store(b, e * b.shape[1] + cell, floored_power(load(powers, e * WIDE, zero) - largest))
+    return lane_sum(total) * LOG_2
+
+
+@leaf
 def forward(
-    transposed: Floats, rows: Ints, b: Floats, a: Floats, c: Floats, predicted: Floats,
-    transfer: Floats,
+    relative: Floats, rows: Ints, bells: Floats, samples: Floats,
+    x: Floats, b: Floats, scratch: Floats, summary: Floats, predicted: Floats,
 ) -> float:  # fmt: skip
-    """Fill a, c and the stretches' `transfer` matrices. Return minus the log scales."""
-    zero, lanes, stride = zero_lanes(), np.int64(LANES), a.shape[1]
+    """Fill x, b and the `summary`, and move `predicted` on. Return the block's log likelihood."""
+    logs = _densities(bells, samples, x, b, scratch)
+    zero, lanes = zero_lanes(), np.int64(LANES)
     one = spread(1.0, zero)
     r0, r1 = (one, zero, zero, zero), (zero, one, zero, zero)
     r2, r3 = (zero, zero, one, zero), (zero, zero, zero, one)
+    diagonal = (spread(relative[0, 0], zero), spread(relative[1, 1], zero), spread(relative[2, 2], zero), spread(relative[3, 3], zero))
     for cell in range(0, CELLS, LANES):
-        r0 = _applied(transposed, _weighed(r0, b, rows, cell))
-        r1 = _applied(transposed, _weighed(r1, b, rows, cell))
-        r2 = _applied(transposed, _weighed(r2, b, rows, cell))
-        r3 = _applied(transposed, _weighed(r3, b, rows, cell))
-        store(c, cell, one)
-    _put(transfer, 0 * lanes, lanes, r0)
-    _put(transfer, 4 * lanes, lanes, r1)
-    _put(transfer, 8 * lanes, lanes, r2)
-    _put(transfer, 12 * lanes, lanes, r3)
-    logs, last = 0.0, np.int64(CELLS - LANES)
+        staying = _weighed(diagonal, b, rows, cell)
+        r0, r1 = _moved(relative, r0, staying), _moved(relative, r1, staying)
+        r2, r3 = _moved(relative, r2, staying), _moved(relative, r3, staying)
+    _put(summary, 0 * lanes, lanes, r0)
+    _put(summary, 4 * lanes, lanes, r1)
+    _put(summary, 8 * lanes, lanes, r2)
+    _put(summary, 12 * lanes, lanes, r3)
+    p = (predicted[0], predicted[1], predicted[2], predicted[3])
     for lane in range(LANES):
-        total = 0.0
+        q = (0.0, 0.0, 0.0, 0.0)
         for i in range(4):
-            a[i, lane] = predicted[i]
-        for j in range(4):
-            predicted[j] = 0.0
-            for i in range(4):
-                predicted[j] += a[i, lane] * transfer[(4 * i + j) * LANES + lane]
-            total += predicted[j]
-        c[last + lane], logs = 1 / total, logs + math.log(total)
-        for j in range(4):
-            predicted[j] /= total
-    x = _four(a, 0 * lanes, stride)
-    for cell in range(0, CELLS, LANES):
-        x = _weighed(x, b, rows, cell)
-        _put(a, cell, stride, x)
-        x = _applied(transposed, x)
-    for i in range(4):
-        store(a, i * stride + last, load(a, i * stride + last, zero) * load(c, last, zero))
+            summary[_START + i * LANES + lane] = p[i]
+            row = summary[4 * i * LANES + lane :]
+            q = plus_multiple(q, p[i], (row[0], row[LANES], row[2 * LANES], row[3 * LANES]))
+        total = q[0] + q[1] + q[2] + q[3]
+        summary[_SCALE + lane], logs = 1 / total, logs + math.log(total)
+        p = (q[0] / total, q[1] / total, q[2] / total, q[3] / total)
+    predicted[0], predicted[1], predicted[2], predicted[3] = p
     return logs
 
 
-@helper
-def backward(
-    matrix: Floats, rows: Ints, b: Floats, c: Floats, g: Floats, w: Floats, transfer: Floats
+@leaf
+def _pull(
+    coefficients: Floats, rows: Ints, x: Floats, share: Floats, n_states: int, by_row: Floats
 ) -> None:
-    """Fill g and w, from the next block's first w in column `CELLS`."""
-    stride, last = g.shape[1], np.int64(CELLS - LANES)
-    for i in range(4):
-        w[i, CELLS + LANES - 1] = w[i, CELLS]
-    for lane in range(LANES - 1, 0, -1):
+    """Carry each state's smoothed probabilities back to its emission's coefficients."""
+    zero, stride = zero_wide(), share.shape[1]
+    for i in range(n_states):
+        at = 2 * (rows[i] // stride)
+        weight, centre = spread(coefficients[at], zero), spread(coefficients[at + 1], zero)
+        mass = total = moment = zero
+        for cell in range(0, CELLS, WIDE):
+            now, chance = load(x, cell, zero), load(share, i * stride + cell, zero)
+            one = chance * (weight * now - centre)
+            mass, total, moment = mass + chance, total + one, moment + one * now
+        by_row[at] += lane_sum(mass) / coefficients[at] - lane_sum(moment)
+        by_row[at + 1] += lane_sum(total)
+
+
+@leaf
+def backward(
+    matrix: Floats, transposed: Floats, rows: Ints, n_states: int, coefficients: Floats,
+    x: Floats, b: Floats, summary: Floats, a: Floats, ends: Floats, later: Floats, by_row: Floats,
+) -> tuple[Any, float]:  # fmt: skip
+    """Move `later`, the next block's first w, back to this one's, and add to `by_row`.
+
+    Return the derivative by A, flat, and the sum of ``c |g|``. a and `ends` are room to work in.
+    """
+    zero, lanes, stride = zero_lanes(), np.int64(LANES), a.shape[1]
+    for lane in range(LANES - 1, -1, -1):
+        for i in range(4):
+            ends[i * LANES + lane] = later[i] * summary[_SCALE + lane]
         for i in range(4):
             total = 0.0
             for j in range(4):
-                total += transfer[(4 * i + j) * LANES + lane] * w[j, CELLS + lane]
-            w[i, CELLS + lane - 1] = total * c[last + lane]
-    x = _four(w, last + LANES, stride)
+                total += summary[(4 * i + j) * LANES + lane] * ends[j * LANES + lane]
+            later[i] = total
+    u = _four(summary, np.int64(_START), lanes)
+    for cell in range(0, CELLS, LANES):
+        u = _weighed(u, b, rows, cell)
+        _put(a, cell, stride, u)
+        u = _applied(transposed, u)
+    w, size = _four(ends, 0 * lanes, lanes), zero
+    s0 = s1 = s2 = s3 = (zero, zero, zero, zero)
     for cell in range(CELLS - LANES, -1, -LANES):
-        x = _applied(matrix, x)
-        _put(g, cell, stride, x)
-        if cell == last:
-            scale = load(c, cell, x[0])
-            x = (x[0] * scale, x[1] * scale, x[2] * scale, x[3] * scale)
-        x = _weighed(x, b, rows, cell)
-        _put(w, cell, stride, x)
+        g, u = _applied(matrix, w), _four(a, cell, stride)
+        s0, s1 = plus_multiple(s0, u[0], w), plus_multiple(s1, u[1], w)
+        s2, s3 = plus_multiple(s2, u[2], w), plus_multiple(s3, u[3], w)
+        _put(a, cell, stride, (u[0] * g[0], u[1] * g[1], u[2] * g[2], u[3] * g[3]))
+        w, size = _weighed(g, b, rows, cell), size + ((g[0] + g[1]) + (g[2] + g[3]))
+    _pull(coefficients, rows, x, a, n_states, by_row)
+    return _totals(s0) + _totals(s1) + _totals(s2) + _totals(s3), abs(lane_sum(size))
+
+
+@leaf
+def _totals(x: Any) -> Any:
+    return lane_sum(x[0]), lane_sum(x[1]), lane_sum(x[2]), lane_sum(x[3])

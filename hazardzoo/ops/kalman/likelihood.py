@@ -14,8 +14,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from hazardzoo.arrays import Floats, Ints
+from hazardzoo.limits import VOLATILITY_COMPONENTS
 from hazardzoo.ops.kalman import system
-from hazardzoo.ops.kalman.system import KINDS, LOG, MISSING, MOST_COMPONENTS
+from hazardzoo.ops.kalman.system import KINDS, LOG, MISSING
 from hazardzoo.ops.kernel import INTS, REALS, helper, int_field, kernel
 
 _SETTLED = 1e-13
@@ -27,8 +28,8 @@ def _zeros_on_stack(_context: Any) -> Any:
 
     def generate(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
         double = context.get_value_type(types.float64)
-        room = cgutils.alloca_once(builder, double, size=MOST_COMPONENTS**2)
-        cgutils.memset(builder, room, context.get_constant(types.intp, 8 * MOST_COMPONENTS**2), 0)
+        room = cgutils.alloca_once(builder, double, size=VOLATILITY_COMPONENTS**2)
+        cgutils.memset(builder, room, context.get_constant(types.intp, 8 * VOLATILITY_COMPONENTS**2), 0)
         return room
 
     return types.CPointer(types.float64)(), generate

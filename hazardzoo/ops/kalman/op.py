@@ -10,11 +10,12 @@ from pytensor.raise_op import Assert
 
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import DataError
+from hazardzoo.limits import VOLATILITY_COMPONENTS
 from hazardzoo.ops.kalman import likelihood, smoothing, system
 from hazardzoo.ops.kalman.smoothing import Estimates
 from hazardzoo.ops.kernel import KernelOp, Packed, PointwiseOp, TotalOp
 
-_COMPONENTS = f"1 to {system.MOST_COMPONENTS} components"
+_COMPONENTS = f"1 to {VOLATILITY_COMPONENTS} components"
 
 
 class Kalman(TotalOp):
@@ -55,7 +56,7 @@ def _arrange(
     if len(sizes) > 1 or rates.ndim != 1 or variances.ndim != 1:
         raise DataError("`rates` and `variances` must be vectors of the same length.")
     size = sizes.pop()[0] if sizes else 1
-    if size is None or not 1 <= size <= system.MOST_COMPONENTS:
+    if size is None or not 1 <= size <= VOLATILITY_COMPONENTS:
         raise DataError(f"There must be {_COMPONENTS}, not {size}.")
     for name, value in (("mean", mean), ("noise", noise)):
         if shape(value) not in ((), (None,), days.shape):
@@ -115,7 +116,7 @@ def kalman_log_likelihood(
     # A tensor's length may be known only when the graph runs.
     size, other = pt.as_tensor(rates).size, pt.as_tensor(variances).size
     size = Assert(f"`rates` and `variances` must have the same {_COMPONENTS}.")(
-        size, pt.eq(size, other), size >= 1, size <= system.MOST_COMPONENTS
+        size, pt.eq(size, other), size >= 1, size <= VOLATILITY_COMPONENTS
     )
     ints = ints[system.size_position(packed)].set(size.astype("uint32"))
     return PointwiseKalman()(values, pytensor.shared(seen), ints, reals)

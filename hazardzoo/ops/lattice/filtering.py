@@ -22,7 +22,9 @@ import numpy as np
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.densities import log_gamma_constant
 from hazardzoo.ops.kernel import REALS, helper, kernel
-from hazardzoo.ops.vector_math import exp_in_place
+from hazardzoo.ops.lanes import LANES
+from hazardzoo.ops.lattice import steps
+from hazardzoo.ops.vector_math import exp_in_place, log1p_in_place
 
 DRIFT, PREMIUM, MEAN, RATE, SD, LEVERAGE, EXCESS_DF = range(7)
 FILTERED, RATIO, LOG_TAIL, TARGET, FIRST_WEIGHT, FIRST_FACTOR = range(6)
@@ -52,6 +54,12 @@ def step_shape(values: Floats, is_seen: Any) -> tuple[float, int]:
 
 
 @helper
+def middle_of(volatility: Floats) -> int:
+    """Return the point at the mean; the lattice has spare room above its top."""
+    return (volatility.size - 2 * LANES) // 2
+
+
+@helper
 def _student_constant(df: float) -> tuple[float, float]:
     """Return the log density at 0 of a t with unit variance, and its slope in df."""
     low, low_slope = log_gamma_constant(df / 2)
@@ -65,8 +73,9 @@ def _student_constant(df: float) -> tuple[float, float]:
 def forward(values: Floats, returns: Floats) -> tuple[Floats, Floats, Ints, Ints, Floats]:
     """Return each day's log density, each point's volatility, and the tape.
 
-    Day t visits points from ``lowest[t]``, in columns ``ends[t]:ends[t + 1]`` of the tape. Values
-    that the lattice cannot serve give minus infinity, and no volatilities.
+    Day t visits points from ``lowest[t]``, in columns ``ends[t]:ends[t + 1]`` of the tape. Points
+    of no probability make each day up to whole vectors. Values that the lattice cannot serve give
+    minus infinity, and no volatilities.
     """
     n, df = returns.size, degrees(values)
     phi, spacing, push, spread = geometry(values)
@@ -77,8 +86,9 @@ def forward(values: Floats, returns: Floats) -> tuple[Floats, Floats, Ints, Ints
     margin = step_shape(values, np.False_)[1] + 1
     middle = int(8 * spread) + 2 * margin
     size = 2 * middle + 1
-    volatility, inverse, predicted = np.empty(size), np.empty(size), np.empty(size)
-    for i in range(size):
+    room = size + 2 * LANES
+    volatility, inverse, predicted = np.empty(room), np.empty(room), np.empty(room)
+    for i in range(room):
         volatility[i] = math.exp((values[MEAN] + spacing * (i - middle)) / 2)
         inverse[i] = 1 / volatility[i]
         predicted[i] = (
@@ -90,9 +100,10 @@ def forward(values: Floats, returns: Floats) -> tuple[Floats, Floats, Ints, Ints
             first += 1
         while predicted[last - 1] < _NEGLIGIBLE and first < last - 1:
             last -= 1
-        count, is_seen = last - first, not math.isnan(returns[t])
+        held, is_seen = last - first, not math.isnan(returns[t])
+        count = (held + LANES - 1) // LANES * LANES
         lowest[t], ends[t + 1] = first, ends[t] + count
-        if ends[t + 1] > tape.shape[1]:
+        if ends[t + 1] + LANES > tape.shape[1]:
             longer = np.empty((6, 2 * ends[t + 1]))
             for line in range(6):
                 for column in range(ends[t]):
@@ -114,12 +125,11 @@ def forward(values: Floats, returns: Floats) -> tuple[Floats, Floats, Ints, Ints
             # A Gaussian at whole steps is a running product, which needs only two exponentials.
             offset = np.floor(target[i] + 0.5) - reach - target[i]
             weights[i], factors[i] = -0.5 * precision * offset**2, -precision * (offset + 0.5)
+        log1p_in_place(log_tail, 0, count)
         for i in range(count):
-            x = log_tail[i]
-            log_tail[i] = math.log(1 + x) if df < 1e3 else math.log1p(x)
             ratio[i] = -0.5 * (df + 1) * log_tail[i]
         # Measured from the largest, so that no outlier underflows everywhere.
-        top = max(ratio[0], ratio[count - 1])
+        top = max(ratio[0], ratio[held - 1])
         for i in range(count):
             ratio[i] -= top
         exp_in_place(ratio, 0, count)
@@ -127,26 +137,22 @@ def forward(values: Floats, returns: Floats) -> tuple[Floats, Floats, Ints, Ints
         exp_in_place(factors, 0, count)
         density = 0.0
         for i in range(count):
-            ratio[i] *= down[i] if is_seen else 1.0
+            ratio[i] = ratio[i] * (down[i] if is_seen else 1.0) if i < held else 0.0
             density += before[i] * ratio[i]
         if not 0 < density < np.inf:
             return terms, np.empty(0), lowest, ends, tape
         terms[t] = constant + top + math.log(density) if is_seen else 0.0
         height, curve = math.sqrt(precision / (2 * math.pi)), math.exp(-precision)
-        first, last = size, 0
+        low, high = np.int32(size), np.int32(0)
         for i in range(count):
             ratio[i] /= density
             filtered[i], weights[i] = before[i] * ratio[i], weights[i] * height
-            nearest = int(target[i] + 0.5)
-            first, last = min(first, nearest - reach), max(last, nearest + reach + 1)
-        for i in range(first, last):
+            nearest = np.int32(target[i] + 0.5)
+            low, high = min(low, nearest), max(high, nearest)
+        first, last = low - reach, high + reach + 1
+        for i in range(np.uint64(first), np.uint64(last)):
             predicted[i] = 0.0
-        for i in range(count):
-            weight, factor = filtered[i] * weights[i], factors[i]
-            start = np.uint64(int(target[i] + 0.5) - reach)
-            for j in range(start, start + np.uint64(2 * reach + 1)):
-                predicted[j] += weight
-                weight, factor = weight * factor, factor * curve
+        steps.advance(filtered, target, weights, factors, held, reach, curve, predicted)
     return terms, volatility, lowest, ends, tape
 
 
@@ -170,8 +176,9 @@ def value_and_gradient(
     if not size:
         return np.full(1, -np.inf), slope
     phi, spacing, push, spread = geometry(values)
-    middle, constant_slope, seen = size // 2, _student_constant(df)[1], day_weights.size
-    by_predicted, by_filtered, by_target = np.zeros(size), np.empty(size), np.empty(size)
+    middle, constant_slope, seen = middle_of(volatility), _student_constant(df)[1], day_weights.size
+    by_predicted, moments = np.zeros(size), np.empty((3, size))
+    by_filtered, by_target, squares = moments[0], moments[1], moments[2]
     by_drift = by_premium = by_mean = by_spacing = by_phi = by_push = by_df = by_wide = value = 0.0
     for t in range(returns.size - 1, -1, -1):
         first, count, is_seen = lowest[t], ends[t + 1] - ends[t], not math.isnan(returns[t])
@@ -184,23 +191,16 @@ def value_and_gradient(
         if is_seen and day_weights.size:
             seen -= 1
             own = day_weights[seen]
+        steps.retreat(by_predicted, target, weights, factors, count, reach, curve, moments)
         for i in range(count):
-            start = np.uint64(int(target[i] + 0.5) - reach)
-            weight, factor, offset = weights[i], factors[i], start - target[i]
-            mass = moment = square = 0.0
-            for j in range(start, start + np.uint64(2 * reach + 1)):
-                part = by_predicted[j] * weight
-                mass, moment = mass + part, moment + part * offset
-                if not is_seen:
-                    square += part * offset * offset
-                weight, factor, offset = weight * factor, factor * curve, offset + 1
-            by_filtered[i], by_target[i] = mass, filtered[i] * precision * moment
-            own -= filtered[i] * mass
-            if not is_seen:
-                by_wide += 0.5 * filtered[i] * (mass - precision * square)
+            by_target[i] *= filtered[i] * precision
+            own -= filtered[i] * by_filtered[i]
+        for i in range(0 if is_seen else count):
+            by_wide += 0.5 * filtered[i] * (by_filtered[i] - precision * squares[i])
         if t + 1 < returns.size:
-            for i in range(lowest[t + 1], lowest[t + 1] + ends[t + 2] - ends[t + 1]):
-                by_predicted[i] = 0.0
+            cleared = by_predicted[lowest[t + 1] :]
+            for i in range(ends[t + 2] - ends[t + 1]):
+                cleared[i] = 0.0
         up, by_before = volatility[first:], by_predicted[first:]
         for i in range(count):
             by_filtered[i] += own

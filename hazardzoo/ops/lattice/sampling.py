@@ -39,7 +39,7 @@ def estimates(values: Floats, returns: Floats, uniforms: Floats, normals: Floats
     It takes two uniforms and a normal for each day.
     """
     _, volatility, lowest, ends, tape = filtering.forward(values, returns)
-    n, middle = returns.size, volatility.size // 2
+    n, middle = returns.size, filtering.middle_of(volatility)
     result, weights = np.full((4, n), np.nan), np.empty(volatility.size)
     if not volatility.size:
         return result

@@ -8,7 +8,6 @@ from hazardzoo.ops.kernel import INTS, MATRIX, REALS, helper, int_field, kernel,
 from hazardzoo.ops.piecewise import layout as at
 from hazardzoo.ops.piecewise.likelihood import (
     hazard_buffer,
-    next_piece,
     pattern_hazard,
     row_hazards,
 )
@@ -16,6 +15,26 @@ from hazardzoo.ops.vector_math import exp_in_place
 
 # For `expected_by_cell`, after 0 and 1 for the main and second scales.
 BOTH_SCALES = 2
+
+
+@helper
+def _next_piece(
+    cuts: Floats,
+    second_cuts: Floats,
+    shift: float,
+    stop: float,
+    k: int,
+    m: int,
+    last: tuple[int, int],
+) -> tuple[float, int, int]:
+    """Step along a row to the next cut of either scale: its time, and the cells after it."""
+    main_end = cuts[k + 1] if k < last[0] else np.inf
+    second_end = second_cuts[m + 1] - shift if m < last[1] else np.inf
+    if main_end == second_end == np.inf:
+        return stop, -1, -1
+    if main_end <= second_end:
+        return main_end, k + 1, m
+    return second_end, k, m + 1
 
 
 @helper
@@ -101,7 +120,7 @@ def expected_by_cell(
                     )
                     time, stop = cuts[k0] + before_start, cuts[k1] + before_stop
                     while k >= 0:
-                        until, next_k, next_m = next_piece(
+                        until, next_k, next_m = _next_piece(
                             cuts, second_cuts, shifts[r], stop, k, m, last
                         )
                         piece = rate * hazard[k] * second_hazard[m] * (until - time)
@@ -165,7 +184,7 @@ def time_to_event(predictor: Floats, thresholds: Floats, ints: Ints, reals: Floa
                 start = time = cuts[k0] + begin[r]
                 stop, left = cuts[k1] + end[r], thresholds[row]
                 while k >= 0:
-                    until, next_k, next_m = next_piece(cuts, second_cuts, shift, stop, k, m, last)
+                    until, next_k, next_m = _next_piece(cuts, second_cuts, shift, stop, k, m, last)
                     rate = rates[r] * hazard[k] * second_hazard[m]
                     if rate * (until - time) >= left:
                         result[row] = time - start + left / rate

@@ -3,9 +3,11 @@
 import numpy as np
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.kernel import INTS, REALS, helper, int_field, kernel, real_field
+from hazardzoo.ops.kernel import INTS, REALS, helper, int_field, kernel, leaf, real_field
 from hazardzoo.ops.piecewise import layout as at
 from hazardzoo.ops.vector_math import exp_in_place
+
+_STEPS_A_CELL = 16
 
 
 @helper
@@ -67,24 +69,25 @@ def _subtract_from_curves(
             gradient[start + k] -= weight * expected[k]
 
 
-@helper
-def next_piece(
-    cuts: Floats,
-    second_cuts: Floats,
-    shift: float,
-    stop: float,
-    k: int,
-    m: int,
-    last: tuple[int, int],
-) -> tuple[float, int, int]:
-    """Step along a row to the next cut of either scale: its time, and the cells after it."""
-    main_end = cuts[k + 1] if k < last[0] else np.inf
-    second_end = second_cuts[m + 1] - shift if m < last[1] else np.inf
-    if main_end == second_end == np.inf:
-        return stop, -1, -1
-    if main_end <= second_end:
-        return main_end, k + 1, m
-    return second_end, k, m + 1
+@leaf
+def _accumulate(
+    hazard: Floats, cuts: Floats, cells: tuple[int, int], cumulative: Floats, leaving: Floats, expected: Floats
+) -> None:
+    """Fill `cumulative` with the integral up to each cell, and clear the other two."""
+    total = 0.0
+    for k in range(np.uint64(cells[0]), np.uint64(cells[1])):
+        cumulative[k] = total
+        total += hazard[k] * (cuts[k + np.uint64(1)] - cuts[k])
+        leaving[k] = expected[k] = 0.0
+
+
+@leaf
+def _expect(hazard: Floats, cuts: Floats, cells: tuple[int, int], leaving: Floats, expected: Floats) -> None:
+    """Turn the rates that leave each cell, and their time in it, into its expected events."""
+    at_risk = 0.0
+    for k in range(cells[1] - 1, cells[0] - 1, -1):
+        expected[k] = hazard[k] * (expected[k] + at_risk * (cuts[k + 1] - cuts[k]))
+        at_risk += leaving[k]
 
 
 @helper
@@ -120,11 +123,7 @@ def _one_scale(
                 total += expected[k]
             rate[r] = total
         else:
-            total = 0.0
-            for k in range(first, last):
-                cumulative[k] = total
-                total += hazard[k] * widths[k]
-                leaving[k] = expected[k] = 0.0
+            _accumulate(hazard, cuts, cells, cumulative, leaving, expected)
             for run in range(pattern_runs[p], pattern_runs[p + 1]):
                 k0, k1 = run_cells[2 * run], run_cells[2 * run + 1]
                 whole, h0, h1 = cumulative[k1] - cumulative[k0], hazard[k0], hazard[k1]
@@ -139,10 +138,7 @@ def _one_scale(
                 leaving[k0] -= mass
                 expected[k1] += before_stop
                 expected[k0] -= before_start
-            at_risk = 0.0
-            for k in range(cells[1] - 1, cells[0] - 1, -1):
-                expected[k] = hazard[k] * (expected[k] + at_risk * widths[k])
-                at_risk += leaving[k]
+            _expect(hazard, cuts, cells, leaving, expected)
         _subtract_from_curves(gradient, curves, weights, slots, cells, expected)
 
 
@@ -150,6 +146,7 @@ def _one_scale(
 def _two_scales(
     predictor: Floats, rate: Floats, gradient: Floats, ints: Ints, reals: Floats
 ) -> None:
+    """Cut each row only where the second scale does; the pieces share the main one's integral."""
     cuts, second_cuts = real_field(ints, reals, at.CUTS), real_field(ints, reals, at.SECOND_CUTS)
     pattern_runs, spans = int_field(ints, at.PATTERN_RUNS), int_field(ints, at.PATTERN_CELLS)
     curves, weights = (
@@ -163,6 +160,14 @@ def _two_scales(
     n_main, n_second = np.int64(sizes[at.N_MAIN_SLOTS]), np.int64(sizes[at.N_SECOND_SLOTS])
     hazard, second_hazard = hazard_buffer(cuts), hazard_buffer(second_cuts)
     expected, second_expected = np.empty(cuts.size), np.empty(second_cuts.size)
+    cumulative, leaving = np.empty(cuts.size), np.empty(cuts.size)
+    # The main cell in which each of many equal steps begins, to start the search for a time.
+    guesses, k = np.empty(_STEPS_A_CELL * cuts.size + 1, np.uint32), 0
+    density, one = (guesses.size - 1) / (cuts[-1] - cuts[0]), np.uint64(1)
+    for step in range(guesses.size):
+        while k < cuts.size - 2 and (cuts[k + 1] - cuts[0]) * density < step:
+            k += 1
+        guesses[step] = k
 
     for p in range(pattern_runs.size - 1):
         slot = p * (n_main + n_second)
@@ -171,24 +176,36 @@ def _two_scales(
         others = (np.int64(spans[4 * p + 2]), np.int64(spans[4 * p + 3]))
         pattern_hazard(predictor, curves, weights, slots, cells, hazard)
         pattern_hazard(predictor, curves, weights, second_slots, others, second_hazard)
-        expected[cells[0] : cells[1]] = 0.0
-        second_expected[others[0] : others[1]] = 0.0
+        _accumulate(hazard, cuts, cells, cumulative, leaving, expected)
+        for m in range(np.uint64(others[0]), np.uint64(others[1])):
+            second_expected[m] = 0.0
         for run in range(pattern_runs[p], pattern_runs[p + 1]):
-            k0, k1 = np.int64(run_cells[2 * run]), np.int64(run_cells[2 * run + 1])
+            k0, k1 = np.uint64(run_cells[2 * run]), np.uint64(run_cells[2 * run + 1])
             for r in range(run_rows[run], run_rows[run + 1]):
-                k, m = k0, np.int64(second_cells[2 * r])
-                last = (k1, np.int64(second_cells[2 * r + 1]))
-                time, stop, total = cuts[k0] + begin[r], cuts[k1] + end[r], 0.0
-                while k >= 0:
-                    until, next_k, next_m = next_piece(
-                        cuts, second_cuts, shifts[r], stop, k, m, last
-                    )
-                    piece = rate[r] * hazard[k] * second_hazard[m] * (until - time)
-                    expected[k] += piece
+                m0, m1 = np.uint64(second_cells[2 * r]), np.uint64(second_cells[2 * r + 1])
+                own, shift, total = rate[r], shifts[r], 0.0
+                now, before = own * second_hazard[m0], cumulative[k0] + hazard[k0] * begin[r]
+                leaving[k0] -= now
+                expected[k0] -= now * begin[r]
+                for m in range(m0, m1):
+                    time = second_cuts[m + one] - shift
+                    place = min(max((time - cuts[0]) * density, 0.0), guesses.size - 1.0)
+                    cell = min(max(np.uint64(guesses[np.uint32(place)]), k0), k1)
+                    while cell < k1 and cuts[cell + one] < time:
+                        cell += one
+                    offset, after = time - cuts[cell], own * second_hazard[m + one]
+                    reached = cumulative[cell] + hazard[cell] * offset
+                    piece = now * (reached - before)
                     second_expected[m] += piece
-                    total += piece
-                    time, k, m = until, next_k, next_m
-                rate[r] = total
+                    leaving[cell] += now - after
+                    expected[cell] += (now - after) * offset
+                    total, now, before = total + piece, after, reached
+                piece = now * (cumulative[k1] + hazard[k1] * end[r] - before)
+                second_expected[m1] += piece
+                leaving[k1] += now
+                expected[k1] += now * end[r]
+                rate[r] = total + piece
+        _expect(hazard, cuts, cells, leaving, expected)
         _subtract_from_curves(gradient, curves, weights, slots, cells, expected)
         _subtract_from_curves(gradient, curves, weights, second_slots, others, second_expected)
 
