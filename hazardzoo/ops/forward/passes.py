@@ -229,7 +229,7 @@ def evaluate(
                 if is_woven[block]:
                     logs[0] += woven.forward(
                         relative, moves.rows, bells, samples[group.offset + first :],
-                        c, b, scratch, summary, predicted,
+                        c, b, scratch, summary, predicted, kept.size,
                     )  # fmt: skip
                 else:
                     log_densities(shape, group, parameters, at, samples, first, steps, x, b)
@@ -239,7 +239,7 @@ def evaluate(
             if is_woven[block]:
                 sums, largest = woven.backward(
                     moves.matrix, moves.transposed, moves.rows, n_states, coefficients,
-                    c, b, summary, g, scratch, later, by_row,
+                    c, b, summary, g, scratch, later, by_row, kept.size,
                 )  # fmt: skip
                 for k in range(by_edge.size):
                     by_edge[k] += sums[4 * edges.source[k] + edges.target[k]]

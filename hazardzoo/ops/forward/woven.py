@@ -19,7 +19,7 @@ from hazardzoo.ops.forward.emissions import LOG_2, LOG_ROOT_TWO_PI, floored_powe
 from hazardzoo.ops.forward.recursions import plus_multiple
 from hazardzoo.ops.kernel import leaf
 from hazardzoo.ops.lanes import (
-    LANES, WIDE, lane_sum, larger, load, spread, store, transposed_square, zero_lanes, zero_wide
+    LANES, WIDE, lane_sum, larger, load, prefetch, spread, store, transposed_square, zero_lanes, zero_wide
 )
 
 CELLS = 512
@@ -56,6 +56,14 @@ def _weighed(x: Any, b: Floats, rows: Ints, cell: int) -> Any:
         x[2] * load(b, rows[2] + cell, x[0]),
         x[3] * load(b, rows[3] + cell, x[0]),
     )
+
+
+@leaf
+def _fetch(x: Floats, b: Floats, rows: Ints, cell: int) -> None:
+    """Fetch another block's cell while the arithmetic of this one leaves the memory idle."""
+    prefetch(x, cell)
+    for i in range(4):
+        prefetch(b, rows[i] + cell)
 
 
 @leaf
@@ -132,9 +140,12 @@ def _densities(bells: Floats, samples: Floats, x: Floats, b: Floats, powers: Flo
 @leaf
 def forward(
     relative: Floats, rows: Ints, bells: Floats, samples: Floats,
-    x: Floats, b: Floats, scratch: Floats, summary: Floats, predicted: Floats,
+    x: Floats, b: Floats, scratch: Floats, summary: Floats, predicted: Floats, apart: int,
 ) -> float:  # fmt: skip
-    """Fill x, b and the `summary`, and move `predicted` on. Return the block's log likelihood."""
+    """Fill x, b and the `summary`, and move `predicted` on. Return the block's log likelihood.
+
+    The next block's x and b lie `apart` further on.
+    """
     logs = _densities(bells, samples, x, b, scratch)
     zero, lanes = zero_lanes(), np.int64(LANES)
     one = spread(1.0, zero)
@@ -142,6 +153,8 @@ def forward(
     r2, r3 = (zero, zero, one, zero), (zero, zero, zero, one)
     diagonal = (spread(relative[0, 0], zero), spread(relative[1, 1], zero), spread(relative[2, 2], zero), spread(relative[3, 3], zero))
     for cell in range(0, CELLS, LANES):
+        prefetch(samples, CELLS + cell)
+        _fetch(x, b, rows, cell + apart)
         staying = _weighed(diagonal, b, rows, cell)
         r0, r1 = _moved(relative, r0, staying), _moved(relative, r1, staying)
         r2, r3 = _moved(relative, r2, staying), _moved(relative, r3, staying)
@@ -185,6 +198,7 @@ def _pull(
 def backward(
     matrix: Floats, transposed: Floats, rows: Ints, n_states: int, coefficients: Floats,
     x: Floats, b: Floats, summary: Floats, a: Floats, ends: Floats, later: Floats, by_row: Floats,
+    apart: int,
 ) -> tuple[Any, float]:  # fmt: skip
     """Move `later`, the next block's first w, back to this one's, and add to `by_row`.
 
@@ -207,6 +221,7 @@ def backward(
     w, size = _four(ends, 0 * lanes, lanes), zero
     s0 = s1 = s2 = s3 = (zero, zero, zero, zero)
     for cell in range(CELLS - LANES, -1, -LANES):
+        _fetch(x, b, rows, cell - apart)
         g, u = _applied(matrix, w), _four(a, cell, stride)
         s0, s1 = plus_multiple(s0, u[0], w), plus_multiple(s1, u[1], w)
         s2, s3 = plus_multiple(s2, u[2], w), plus_multiple(s3, u[3], w)
