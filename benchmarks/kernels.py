@@ -18,6 +18,7 @@ from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.discrete.op import DiscreteHazard
 from hazardzoo.ops.forward.layout import Chain, pack
 from hazardzoo.ops.forward.op import Forward
+from hazardzoo.ops.forward.passes import read_only
 from hazardzoo.ops.kalman import system
 from hazardzoo.ops.kalman.op import Kalman
 from hazardzoo.ops.kernel import SAFE_FASTMATH, int_field
@@ -155,9 +156,9 @@ def durations() -> Iterator[Row]:
     yield from compare("logit durations", [call], n + discrete.PERIODS, n, divisions)
 
     likelihood, predictor = _at_start(discrete.build(data, "cloglog"))
-    events = len(likelihood.rows.first)
+    events = int(data.event.sum())
     calls = [
-        (DiscreteHazard.kernel, predictor, ONES, *likelihood.rows.packed),
+        (DiscreteHazard.kernel, predictor, ONES, *likelihood.data[2:4]),
         (PiecewiseExponential.kernel, predictor, *likelihood.data[4:]),
     ]
     exps = 2 * events + _exponentials(likelihood.survived)
@@ -172,7 +173,10 @@ def forward() -> Iterator[Row]:
         call = (Forward.kernel, parameters, ONES, *pack(Chain.of(classes), [y]))
         # A density, then the transfer matrix, the way out, the way back, and the levels' slopes.
         count = len(y) * (13 * len(levels) + 68 + 20 + 40 + 12)
-        products = (f"its {count / 1e6:.1f} million multiply-adds", partial(_multiply_adds, count, 0.5))
+        products = (
+            f"its {count / 1e6:.1f} million multiply-adds",
+            partial(_multiply_adds, count, 0.5),
+        )
         work = f"forward, 4 states, {len(levels)} levels"
         yield from compare(work, [call], len(y) * len(levels), 0, products)
 
@@ -186,13 +190,15 @@ def kalman() -> Iterator[Row]:
         packed = system.pack(system.SAMPLED, 2, np.arange(days) % len(known))
         chain = partial(_filter_chain, series, 0.9, 0.1, len(known) == 1)
         call = (Kalman.kernel, values, ONES, series, *packed)
-        yield from compare(f"Kalman, {label} noise", [call], 2, 0, ("its chain of dependent steps", chain))
+        yield from compare(
+            f"Kalman, {label} noise", [call], 2, 0, ("its chain of dependent steps", chain)
+        )
 
 
 def lattice() -> Iterator[Row]:
     rng, values = np.random.default_rng(0), np.array([0.03, 0, -0.3, 0.02, 0.9, -0.6, 8])
     returns = sampling.generate(values, rng.standard_t(10, 5000), rng.normal(size=5000))[0]
-    tape = filtering.forward(values, returns)
+    tape = filtering.forward(read_only(values), read_only(returns))
     points = np.count_nonzero(tape[4][filtering.FILTERED, : tape[3][-1]])
     call = (filtering.value_and_gradient, values, ONES, returns)
     yield from compare("lattice, 5,000 days", [call], 3 * points, points)

@@ -1,4 +1,4 @@
-"""Eight numbers as one Numba value, so that one recursion serves one sweep or eight at once.
+"""Eight numbers as one Numba value, for loops that the compiler cannot vectorise alone.
 
 LLVM maps the vector onto whatever registers the processor has. Where a function takes a last
 argument `like`, its type (a float or a vector) selects the width.
@@ -34,6 +34,17 @@ class _LanesModel(models.PrimitiveModel):
 
 def _constant(value: float, width: int) -> Any:
     return ir.Constant(ir.VectorType(ir.DoubleType(), width), [value] * width)
+
+
+def _shuffled(builder: Any, left: Any, right: Any, lanes: list[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
+    return builder.shuffle_vector(left, right, mask)
+
+
+def _filled(builder: Any, number: Any, width: int) -> Any:
+    empty = ir.Constant(ir.VectorType(number.type, 1), None)
+    alone = builder.insert_element(empty, number, ir.IntType(32)(0))
+    return _shuffled(builder, alone, alone, [0] * width)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -96,17 +107,10 @@ def spread(_context: Any, _number: Any, like: Any) -> Any:
     """Put a number in every lane."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        if not isinstance(like, _Lanes):
-            return arguments[0]
-        first = builder.insert_element(_constant(0.0, 1), arguments[0], ir.IntType(32)(0))
-        return _shuffled(builder, first, first, [0] * like.width)
+        is_vector = isinstance(like, _Lanes)
+        return _filled(builder, arguments[0], like.width) if is_vector else arguments[0]
 
     return like(types.float64, like), generate
-
-
-def _shuffled(builder: Any, left: Any, right: Any, lanes: list[int]) -> Any:
-    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
-    return builder.shuffle_vector(left, right, mask)
 
 
 @intrinsic
@@ -142,8 +146,7 @@ def first_lanes(_context: Any, vector: Any, _count: Any) -> Any:
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         lanes = ir.Constant(ir.VectorType(ir.IntType(64), vector.width), list(range(vector.width)))
-        count = builder.insert_element(lanes, arguments[1], ir.IntType(32)(0))
-        kept = builder.icmp_signed("<", lanes, _shuffled(builder, count, count, [0] * vector.width))
+        kept = builder.icmp_signed("<", lanes, _filled(builder, arguments[1], vector.width))
         return builder.select(kept, arguments[0], _constant(0.0, vector.width))
 
     return vector(vector, types.int64), generate
@@ -166,6 +169,23 @@ def _across(instruction: str) -> Any:
 
 
 lane_sum, lane_product = _across("fadd"), _across("fmul")
+
+
+@intrinsic
+def polynomial(_context: Any, terms: Any, vector: Any) -> Any:
+    """Apply Horner's rule to a tuple, highest power first. LLVM would not unroll the loop."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        series, *others = (
+            _filled(builder, builder.extract_value(arguments[0], k), vector.width)
+            for k in range(len(terms))
+        )
+        for term in others:
+            product = builder.fmul(series, arguments[1], flags=["contract"])
+            series = builder.fadd(product, term, flags=["contract"])
+        return series
+
+    return vector(terms, vector), generate
 
 
 @intrinsic

@@ -1,6 +1,7 @@
 """Kernels of the discrete-time hazard likelihood.
 
-Cells are formed a few thousand at a time, in a buffer that stays in the cache.
+Cells are formed a few thousand at a time, in a buffer that stays in the cache. The commonest
+model, the logit of one cause, has a shorter way in `odds`.
 """
 
 import math
@@ -238,9 +239,11 @@ def _evaluate(
     kept = np.empty((n_causes, np.int64(ends[-1]) * keep_curvature))
     if not keep_curvature and by_odds(predictor, row_weight, values, gradient, ints, reals):
         return values, gradient, kept
-    gradient, first = np.zeros(predictor.size), 0
+    gradient, first = np.zeros(predictor.size), np.int64(0)
     while first < outcome.size:
-        last = min(np.searchsorted(ends, ends[first] + _BLOCK), outcome.size)
+        last = first + 1
+        while last < outcome.size and ends[last] < ends[first] + _BLOCK:
+            last += 1
         _fill(predictor, (first, last), eta, ints, reals)
         own_ends, own_outcome, own_values = (
             ends[first : last + 1],
@@ -269,7 +272,10 @@ def value_and_gradient(
     """Return the log likelihood and its gradient; empty `weights` stand for the rows' counts."""
     row_weight = (weights if weights.size else real_field(ints, reals, at.COUNT)).copy()
     values, gradient, _ = _evaluate(predictor, row_weight, False, ints, reals)
-    return np.full(1, (values * row_weight).sum()), gradient
+    total = 0.0
+    for r in range(values.size):
+        total += values[r] * row_weight[r]
+    return np.full(1, total), gradient
 
 
 @kernel(REALS, INTS, REALS)

@@ -9,7 +9,16 @@ import numpy as np
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.discrete import layout as at
 from hazardzoo.ops.kernel import helper, int_field, leaf, real_field
-from hazardzoo.ops.lanes import LANES, first_lanes, lane_product, lane_sum, load, spread, store, zero_lanes
+from hazardzoo.ops.lanes import (
+    LANES,
+    first_lanes,
+    lane_product,
+    lane_sum,
+    load,
+    spread,
+    store,
+    zero_lanes,
+)
 from hazardzoo.ops.vector_math import exp_in_place, log1p_in_place
 
 # Within this, a period's factor can underflow only where the odds are negligible.
@@ -33,7 +42,12 @@ def _survive(
 
 @helper
 def by_odds(
-    predictor: Floats, row_weight: Floats, values: Floats, gradient: Floats, ints: Ints, reals: Floats
+    predictor: Floats,
+    row_weight: Floats,
+    values: Floats,
+    gradient: Floats,
+    ints: Ints,
+    reals: Floats,
 ) -> bool:
     """Fill each row's value and add to the gradient, unless `row_weight` is empty.
 
@@ -63,7 +77,10 @@ def by_odds(
     while stop < n:
         start, low, high, alike = stop, room, 0, True
         while alike:
-            low, high = min(low, first[stop]), max(high, first[stop] + np.int64(ends[stop + 1]) - ends[stop])
+            low, high = (
+                min(low, first[stop]),
+                max(high, first[stop] + np.int64(ends[stop + 1]) - ends[stop]),
+            )
             stop += 1
             alike = stop < n
             for slot in range(np.uint64(stop * n_slots), np.uint64((stop + alike) * n_slots)):

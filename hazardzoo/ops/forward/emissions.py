@@ -13,19 +13,23 @@ from numpy.polynomial import Chebyshev, Polynomial
 from hazardzoo.arrays import Floats
 from hazardzoo.ops.kernel import leaf
 from hazardzoo.ops.lanes import (
-    ROUNDER, WIDE, larger, load, spread, store, times_power_of_two, zero_wide
+    ROUNDER,
+    WIDE,
+    larger,
+    load,
+    polynomial,
+    spread,
+    store,
+    times_power_of_two,
+    zero_wide,
 )
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 LOG_2 = math.log(2)
 _LOWEST_POWER = -600 / LOG_2
-# (2^r - 1) / r for r within a half of 0, highest power first.
-_POWER_TERMS = tuple(
-    Chebyshev.interpolate(lambda r: np.expm1(r * LOG_2) / r, 9, [-0.5, 0.5])
-    .convert(kind=Polynomial)
-    .coef[::-1]
-    .tolist()
-)
+# 2^r for r within a half of 0, highest power first. It is exactly 1 at 0.
+_SLOPE = Chebyshev.interpolate(lambda r: np.expm1(r * LOG_2) / r, 9, [-0.5, 0.5])
+_POWER_TERMS = (*_SLOPE.convert(kind=Polynomial).coef[::-1].tolist(), 1.0)
 
 
 @leaf
@@ -126,10 +130,7 @@ def floored_power(gap: Any) -> Any:
     """
     power, rounder = larger(spread(_LOWEST_POWER, gap), gap), spread(ROUNDER, gap)
     rounded = power + rounder
-    rest, series = power - (rounded - rounder), spread(_POWER_TERMS[0], gap)
-    for k in range(1, len(_POWER_TERMS)):
-        series = series * rest + spread(_POWER_TERMS[k], gap)
-    return times_power_of_two(series * rest + spread(1.0, gap), rounded, gap)
+    return times_power_of_two(polynomial(_POWER_TERMS, power - (rounded - rounder)), rounded, gap)
 
 
 @leaf

@@ -17,8 +17,8 @@ from typing import Any, Self
 import numpy as np
 
 from hazardzoo.arrays import Bools, Floats, Ints
-from hazardzoo.ops.lanes import LANES
 from hazardzoo.ops.kernel import Packed, helper
+from hazardzoo.ops.lanes import LANES
 
 
 @dataclass(frozen=True)

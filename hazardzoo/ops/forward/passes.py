@@ -22,9 +22,9 @@ from hazardzoo.ops.forward.emissions import (
     log_densities,
     pull_densities,
 )
-from hazardzoo.ops.lanes import LANES, load, store, zero_lanes
 from hazardzoo.ops.forward.layout import group_at, unpack
 from hazardzoo.ops.kernel import helper, leaf
+from hazardzoo.ops.lanes import LANES, load, store, zero_lanes
 
 _KEPT_NUMBERS = 2**21
 _LARGEST_BACKWARD = 1e240

@@ -17,8 +17,8 @@ import numba
 import numpy as np
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.lanes import load, spread, store
 from hazardzoo.ops.kernel import leaf
+from hazardzoo.ops.lanes import load, spread, store
 
 _RESCALE_EVERY = 16
 # The derivative by a probability of 0 can exceed any float; infinity would give NaN downstream.

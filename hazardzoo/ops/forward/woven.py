@@ -19,7 +19,17 @@ from hazardzoo.ops.forward.emissions import LOG_2, LOG_ROOT_TWO_PI, floored_powe
 from hazardzoo.ops.forward.recursions import plus_multiple
 from hazardzoo.ops.kernel import leaf
 from hazardzoo.ops.lanes import (
-    LANES, WIDE, lane_sum, larger, load, prefetch, spread, store, transposed_square, zero_lanes, zero_wide
+    LANES,
+    WIDE,
+    lane_sum,
+    larger,
+    load,
+    prefetch,
+    spread,
+    store,
+    transposed_square,
+    zero_lanes,
+    zero_wide,
 )
 
 CELLS = 512
@@ -97,7 +107,9 @@ def _moved(relative: Floats, x: Any, staying: Any) -> Any:
 
 
 @leaf
-def prepare(matrix: Floats, n_states: int, coefficients: Floats, relative: Floats, bells: Floats) -> bool:
+def prepare(
+    matrix: Floats, n_states: int, coefficients: Floats, relative: Floats, bells: Floats
+) -> bool:
     """Work out what every block of a sweep shares. Return whether the chain can be woven.
 
     `relative` gets A's diagonal, and its other entries over their row's diagonal one. Each row
@@ -151,7 +163,12 @@ def forward(
     one = spread(1.0, zero)
     r0, r1 = (one, zero, zero, zero), (zero, one, zero, zero)
     r2, r3 = (zero, zero, one, zero), (zero, zero, zero, one)
-    diagonal = (spread(relative[0, 0], zero), spread(relative[1, 1], zero), spread(relative[2, 2], zero), spread(relative[3, 3], zero))
+    diagonal = (
+        spread(relative[0, 0], zero),
+        spread(relative[1, 1], zero),
+        spread(relative[2, 2], zero),
+        spread(relative[3, 3], zero),
+    )
     for cell in range(0, CELLS, LANES):
         prefetch(samples, CELLS + cell)
         _fetch(x, b, rows, cell + apart)

@@ -29,7 +29,9 @@ def _zeros_on_stack(_context: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
         double = context.get_value_type(types.float64)
         room = cgutils.alloca_once(builder, double, size=VOLATILITY_COMPONENTS**2)
-        cgutils.memset(builder, room, context.get_constant(types.intp, 8 * VOLATILITY_COMPONENTS**2), 0)
+        cgutils.memset(
+            builder, room, context.get_constant(types.intp, 8 * VOLATILITY_COMPONENTS**2), 0
+        )
         return room
 
     return types.CPointer(types.float64)(), generate

@@ -71,7 +71,12 @@ def _subtract_from_curves(
 
 @leaf
 def _accumulate(
-    hazard: Floats, cuts: Floats, cells: tuple[int, int], cumulative: Floats, leaving: Floats, expected: Floats
+    hazard: Floats,
+    cuts: Floats,
+    cells: tuple[int, int],
+    cumulative: Floats,
+    leaving: Floats,
+    expected: Floats,
 ) -> None:
     """Fill `cumulative` with the integral up to each cell, and clear the other two."""
     total = 0.0
@@ -82,7 +87,9 @@ def _accumulate(
 
 
 @leaf
-def _expect(hazard: Floats, cuts: Floats, cells: tuple[int, int], leaving: Floats, expected: Floats) -> None:
+def _expect(
+    hazard: Floats, cuts: Floats, cells: tuple[int, int], leaving: Floats, expected: Floats
+) -> None:
     """Turn the rates that leave each cell, and their time in it, into its expected events."""
     at_risk = 0.0
     for k in range(cells[1] - 1, cells[0] - 1, -1):
