@@ -28,7 +28,7 @@ from pytensor.link.numba.dispatch.basic import (
 )
 from pytensor.tensor.basic import Alloc, get_underlying_scalar_constant_value
 from pytensor.tensor.math import Sum
-from pytensor.tensor.rewriting.basic import register_canonicalize
+from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 
 from hazardzoo.arrays import Floats, Ints
 
@@ -200,6 +200,7 @@ def _common_value(vector: Any) -> Any:
     return found if isinstance(found, np.ndarray | np.generic) else None
 
 
+@register_specialize  # Only then does a filled vector become an Alloc.
 @register_canonicalize
 @node_rewriter([TotalOp])
 def _drop_common_weight(graph: Any, node: Any) -> dict[Any, Any] | None:
