@@ -24,8 +24,8 @@ from hazardzoo.families.volatility.result import VolatilityFit
 from hazardzoo.inference.model import Specification
 from hazardzoo.inference.parametric import ParametricModel
 from hazardzoo.inference.target import Target
+from hazardzoo.limits import VOLATILITY_COMPONENTS
 from hazardzoo.ops.kalman.op import Kalman
-from hazardzoo.ops.kalman.system import MOST_COMPONENTS
 from hazardzoo.priors import Prior, PriorSpec, PriorTable
 from hazardzoo.terms.choices import Choices
 
@@ -82,8 +82,10 @@ def ou_volatility(
     require_choice("scale", scale, ["log", "level"])
     require_choice("nonpositive", nonpositive, ["error", "missing"])
     require_choice("sandwich", sandwich, [None, True, False])
-    if not isinstance(components, Integral) or not 1 <= components <= MOST_COMPONENTS:
-        raise HazardzooError(f"`components` must be a whole number from 1 to {MOST_COMPONENTS}.")
+    if not isinstance(components, Integral) or not 1 <= components <= VOLATILITY_COMPONENTS:
+        raise HazardzooError(
+            f"`components` must be a whole number from 1 to {VOLATILITY_COMPONENTS}."
+        )
     if quarticity is not None and scale == "level":
         raise HazardzooError(
             "`quarticity` needs scale='log'; the level model's noise comes from M."

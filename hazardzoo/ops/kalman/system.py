@@ -11,10 +11,8 @@ from typing import Any
 import numpy as np
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.limits import VOLATILITY_COMPONENTS
 from hazardzoo.ops.kernel import Packed, helper, int_field, real_field
 
-MOST_COMPONENTS = VOLATILITY_COMPONENTS
 MISSING = 2**32 - 1
 
 # What the values are. SAMPLED and INTEGRATED: rates, variances, then each kind's mean and noise.
