@@ -135,6 +135,8 @@ def _worker() -> Any:
     """Return a pool of one process, so that a crash takes no other task with it."""
     if _IDLE_WORKERS:
         return _IDLE_WORKERS.pop()
+    # loky replaces a worker that has grown, as compiling makes it do. No task is lost.
+    warnings.filterwarnings("ignore", "A worker (was restarted|stopped)", module="loky")
     return loky.ProcessPoolExecutor(
         1, timeout=_IDLE_SECONDS, initializer=_ignore_interrupts, env=_ONE_THREAD
     )
