@@ -25,6 +25,12 @@ MODULES = (
 HEAD = "| Work | Against | hazardzoo | Peer | Ratio | Target |\n|---|---|---|---|---|---|\n"
 
 
+def write_table(lines: list[str]) -> None:
+    before, _, rest = PAGE.read_text().partition(HEAD)
+    PAGE.write_text(before + HEAD + "".join(lines) + rest[rest.index("\n\n") + 1 :])
+    print(f"Wrote the table in {PAGE.name}.")
+
+
 def main() -> None:
     benchmarks = {
         f"{name}.{function.__name__}": function
@@ -49,9 +55,7 @@ def main() -> None:
                 is_whole = False
                 print(f"| {name} | skipped: {reason} | | | | |", flush=True)
     if is_whole:
-        before, _, rest = PAGE.read_text().partition(HEAD)
-        PAGE.write_text(before + HEAD + "".join(lines) + rest[rest.index("\n\n") + 1 :])
-        print(f"Wrote the table in {PAGE.name}.")
+        write_table(lines)
 
 
 if __name__ == "__main__":

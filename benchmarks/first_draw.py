@@ -4,6 +4,7 @@ import resource
 import sys
 import time
 import warnings
+from pathlib import Path
 from typing import Any
 
 import hazardzoo as hz
@@ -34,6 +35,9 @@ def build(family: str, variant: int) -> Any:
 
 
 def peak_of_this_process() -> int:
+    # On Linux, getrusage would also count the process that started this one.
+    if (status := Path("/proc/self/status")).exists():
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak if sys.platform == "darwin" else 1024 * peak
 

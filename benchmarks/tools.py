@@ -135,17 +135,21 @@ def growth_rows(what: str, build: Callable[[int], Any]) -> list[Row]:
     ]
 
 
-def ess_rates(model: Any, peer: Any, draws: int = 1000, chains: int = 2) -> tuple[float, float]:
+def ess_rates(
+    model: Any, peer: Any, draws: int = 1000, chains: int = 2, start: Any = None
+) -> tuple[float, float]:
     """Return the smallest bulk ESS a second under nutpie, with warm-up but not compilation.
 
     Our time includes the preconditioning. Neither side's includes computing R-hat and ESS.
+    A peer that needs them is given values to `start` from, free of charge.
     """
     settings = {"draws": draws, "tune": 400, "chains": chains}
     # A first short fit compiles, and reports the default `target_accept` for this model.
     with warnings.catch_warnings(action="ignore", category=hz.ConvergenceWarning):
         first = hz.fit(model, random_seed=0, progressbar=False, **settings | {"draws": 200})
     accept = first.info["target_accept"]
-    compiled = nutpie.compile_pymc_model(peer)
+    placed = {} if start is None else {"initial_points": start, "jitter_rvs": set()}
+    compiled = nutpie.compile_pymc_model(peer, **placed)
     model = type(model)(model.structure, model.prior_table)  # It has not yet found its mode.
     began = time.perf_counter()
     rng = np.random.default_rng(1)

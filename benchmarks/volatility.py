@@ -103,10 +103,12 @@ def sampling() -> Iterator[Row]:
         mean = pm.Normal("mean", series.mean(), 2)
         point = pt.stack([mean, noise**2, slow, slow * (1 + gap), sds[0] ** 2, sds[1] ** 2])
         pm.Potential("days", by_scan(series, 2 / 48, point))
+    # From a random start, one of the peer's chains can stay on a minor peak.
+    start = {"rate": 0.02, "gap": 20.0, "sds": np.array([0.4, 0.3]), "noise": 0.3}
     yield Row(
         "Smallest ESS a second, USD/CHF, J = 2",
         "PyMC model with a `scan`, nutpie",
-        *ess_rates(hz.ou_volatility(days, returns_per_day=48), peer),
+        *ess_rates(hz.ou_volatility(days, returns_per_day=48), peer, start=start),
         20,
         "ESS/s",
     )

@@ -13,14 +13,15 @@ METHODS = ("advi", "fullrank_advi", "laplace")
 
 def timed(model: hz.Model, method: str) -> tuple[Any, float]:
     began = time.perf_counter()
-    fit = hz.fit(model, method, random_seed=1, progressbar=False)
+    # A copy, which has not already found its mode.
+    fit = hz.fit(model.with_priors({}), method, random_seed=1, progressbar=False)
     return fit, time.perf_counter() - began
 
 
 def rows_of(name: str) -> list[dict[str, Any]]:
     model = MODELS[name]()
     exact = hz.fit(
-        model, draws=5000, target_accept=0.95, random_seed=0, progressbar=False
+        model, draws=2500, target_accept=0.95, random_seed=0, progressbar=False
     ).summary()
     free = exact.index[exact.index.isin(model.priors.index) & (exact["sd"] > 0)]
     is_scale = free.str.contains(r"\.(?:sd|rho)$|_df$")

@@ -46,7 +46,7 @@ def francs(days: int | None = None) -> hz.Model:
     return hz.ou_volatility(table["realised_variance"], returns_per_day=table["n_returns"])
 
 
-def returns(days: int = 500) -> hz.Model:
+def returns(days: int = 250) -> hz.Model:
     return hz.latent_volatility(hz.realised_measures(hz.datasets.usdchf())["return"][:days])
 
 

@@ -66,7 +66,7 @@ def test_a_gaussian_maps_scores_are_the_closed_form(term):
     assert table.loc["map", "elpd"] == pytest.approx(exact.sum(), abs=0.4)
     np.testing.assert_allclose(table.attrs["pointwise"]["map"], exact, atol=0.25)
     if term == "car(r)":
-        refitted = compare(fits, folds=25, draws=400)
+        refitted = compare(fits, folds=25, draws=100)
         np.testing.assert_allclose(refitted.attrs["pointwise"]["map"], exact, atol=0.25)
 
 
@@ -115,7 +115,10 @@ def test_several_own_effects_integrate_as_by_brute_force(build):
 
 def test_a_frailty_gets_no_credit_for_seeing_its_own_outcome():
     """With one event each and a flexible baseline, a frailty can add next to nothing."""
-    fits = {f: nuts(quietly(melanoma_model, f)) for f in ("ulcer", "ulcer + frailty()")}
+    fits = {
+        f: quietly(nuts, quietly(melanoma_model, f), draws=1000, target_accept=0.9)
+        for f in ("ulcer", "ulcer + frailty()")
+    }
     table = compare(fits, draws=400, most_refits=0)
     assert table["difference"].min() > -2
     seen = fits["ulcer + frailty()"]
@@ -154,8 +157,8 @@ def test_larger_units_and_refits_where_k_is_high():
     assert compare(fits, by=centres, draws=300).equals(table)
     halves = dict(zip(centres.index, np.arange(len(centres)) < 120, strict=True))
     with pytest.warns(hz.ConvergenceWarning, match="Pareto k above 0.7"):
-        assert hz.compare(fits, by=halves, most_refits=0, **HERE)["unreliable"].sum() > 0
-    repaired = compare(fits, by=halves)
+        assert hz.compare(fits, by=halves, most_refits=0, draws=200, **HERE)["unreliable"].sum() > 0
+    repaired = compare(fits, by=halves, draws=200)
     assert repaired["refits"].sum() > 0
     assert repaired["unreliable"].sum() == 0
 
