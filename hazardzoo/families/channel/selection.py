@@ -99,7 +99,8 @@ def _statistic(high: Peak, low: Peak) -> float:
 def _simulated_statistic(parts: list[Any], truth: Floats, seed: int, _cores: int) -> dict[str, Any]:
     full, null = (kind.bare(ChannelStructure(given), priors) for kind, given, priors in parts)
     sweeps = null.structure.simulate(truth, np.random.default_rng(seed))
-    return {"statistic": _statistic(*_maxima(full, null, [truth], sweeps))}
+    # Further digits are the optimiser's noise, and can differ between builds of a kernel.
+    return {"statistic": round(_statistic(*_maxima(full, null, [truth], sweeps)), 6)}
 
 
 def _bootstrap(
