@@ -173,14 +173,13 @@ def compare(
 
     pointwise = pd.DataFrame(
         np.transpose(list(scores.values())), labels, pd.Index(list(named), tupleize_cols=False)
-    )
-    table = _ranked(pointwise.dropna(how="all"))
+    ).dropna(how="all")
+    table = _ranked(pointwise)
     table["refits"] = [sum(own == name for own, _ in results) for name in table.index]
     table["unreliable"] = [int(unreliable[name].sum()) for name in table.index]
     # Plain lists, because pandas compares the attrs of the tables that it joins.
-    scored = pointwise.dropna(how="all")
-    table.attrs = {"unit": units[first].name, "labels": scored.index.tolist()}
-    table.attrs["pointwise"] = scored.to_dict("list")
+    table.attrs = {"unit": units[first].name, "labels": pointwise.index.tolist()}
+    table.attrs["pointwise"] = pointwise.to_dict("list")
     return table
 
 

@@ -34,8 +34,7 @@ def _edge_is_unseen(old: NamedPrior, new: NamedPrior, values: Floats, weights: F
     """
     order = np.argsort(values, axis=None)
     reach = np.ptp(values)
-    for side, end in ((-1, order[:20]), (1, order[-20:])):
-        edge = values.ravel()[end].min() if side < 0 else values.ravel()[end].max()
+    for side, edge, end in ((-1, values.min(), order[:20]), (1, values.max(), order[-20:])):
         bound = old.range[side > 0]
         beyond = edge + side * min(0.2 * reach, 0.9 * abs(bound - edge)) * np.linspace(0, 1, 11)
         with np.errstate(invalid="ignore"):
