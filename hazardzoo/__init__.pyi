@@ -17,6 +17,7 @@ from .errors import FailedFitWarning as FailedFitWarning
 from .errors import FileFormatError as FileFormatError
 from .errors import FormulaError as FormulaError
 from .errors import HazardzooError as HazardzooError
+from .errors import ModelWarning as ModelWarning
 from .errors import PriorError as PriorError
 from .families.channel.factory import ion_channel as ion_channel
 from .families.channel.scheme import Scheme as Scheme

@@ -35,6 +35,10 @@ class ConvergenceWarning(UserWarning):
     """A fit should not be trusted as it stands."""
 
 
+class ModelWarning(UserWarning):
+    """The model does not suit the data, or the data look mistaken."""
+
+
 class FailedFitWarning(UserWarning):
     """Some fits of a study failed; the result lists them, and holds the others."""
 

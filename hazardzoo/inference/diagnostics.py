@@ -25,39 +25,55 @@ class Diagnostics:
     Attributes
     ----------
     problems
-        What is wrong, each with its remedy.
+        What is wrong with the computation, each with its remedy.
     passed
         The checks that passed.
     notes
         What else the reader should know, such as rules applied to the data.
     figures
         The numbers behind the words.
+    concerns
+        Ways in which the model does not suit the data, or the data look mistaken. Each says what
+        was seen and what to do.
     """
 
     problems: list[str] = field(default_factory=list)
     passed: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     figures: dict[str, Any] = field(default_factory=dict)
+    concerns: list[str] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:
-        """Whether every check passed."""
+        """Whether the computation can be trusted. Read `concerns` too."""
         return not self.problems
+
+    @property
+    def verdict(self) -> str:
+        """The whole in one sentence."""
+        if not self.ok:
+            return "Do not trust this fit as it stands."
+        if count := len(self.concerns):
+            concerns = "is a concern" if count == 1 else f"are {count} concerns"
+            return f"The computation is sound, but there {concerns} about the model or the data."
+        return "The fit passed every check."
 
     def check(self, passes: bool, good: str, bad: str) -> None:
         (self.passed if passes else self.problems).append(good if passes else bad)
 
     def __repr__(self) -> str:
-        verdict = (
-            "The fit passed every check." if self.ok else "Do not trust this fit as it stands."
-        )
-        groups = {"PROBLEM": self.problems, "ok": self.passed, "note": self.notes}
+        groups = {
+            "CONCERN": self.concerns,
+            "PROBLEM": self.problems,
+            "ok": self.passed,
+            "note": self.notes,
+        }
         lines = [
             textwrap.fill(text, 100, initial_indent=f"  {tag:8}", subsequent_indent=" " * 10)
             for tag, texts in groups.items()
             for text in texts
         ]
-        return "\n".join([verdict, *lines])
+        return "\n".join([self.verdict, *lines])
 
 
 def _flattened(posterior: xr.Dataset) -> Iterator[tuple[str, Floats]]:

@@ -11,6 +11,7 @@ from hazardzoo import limits
 from hazardzoo.errors import (
     ConvergenceWarning,
     HazardzooError,
+    ModelWarning,
     listing,
     require_choice,
     require_count,
@@ -44,6 +45,9 @@ def fit(
     **options: Any,
 ) -> Any:
     """Fit a model, and warn if the result should not be trusted.
+
+    A fault of the computation is a `ConvergenceWarning`. Each concern about the model or the data
+    is a `ModelWarning`, raised before the work starts if it can be seen by then.
 
     Parameters
     ----------
@@ -89,6 +93,26 @@ def fit(
             f"{type(model).__name__}."
         )
     options = checked_options(model, method, options)
+    for concern in model.concerns:
+        warn(concern, ModelWarning)
+    result = estimate(model, method, random_seed, progressbar, options)
+    with one_blas_thread():
+        verdict = result.diagnostics()
+    for concern in verdict.concerns[len(model.concerns) :]:
+        warn(concern, ModelWarning)
+    if verdict.problems:
+        warn(" ".join(verdict.problems), ConvergenceWarning)
+    return result
+
+
+def estimate(
+    model: Model,
+    method: str,
+    random_seed: int | np.random.Generator | None,
+    progressbar: bool,
+    options: dict[str, Any],
+) -> Fit:
+    """Do the work of `fit` with checked options, and leave the verdict to the caller."""
     rng = np.random.default_rng(random_seed)
     with one_blas_thread():
         if method == "laplace":
@@ -106,8 +130,6 @@ def fit(
             result = assemble(model, method, {"posterior": draws}, info)
     seed = {"random_seed": random_seed} if isinstance(random_seed, int | np.integer) else {}
     result.info["options"] = plain(options | seed)
-    if problems := result.diagnostics().problems:
-        warn(" ".join(problems), ConvergenceWarning)
     return result
 
 
@@ -138,7 +160,7 @@ def _fit_nuts(
         )
         groups, info = nuts(target, rng, progressbar, **settings)
         result = assemble(model, "nuts", groups, info | {"earlier_runs": earlier})
-        figures, changes = result.diagnostics().figures, {}
+        figures, changes = result.computation.figures, {}
         if figures["divergences"] and settings["target_accept"] < 0.99:
             changes["target_accept"] = 0.99
         if figures["r_hat"] >= MOST_R_HAT or figures["ess_bulk"] <= LEAST_ESS:

@@ -1,5 +1,6 @@
 """The PyMC model that every factory returns."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -87,6 +88,15 @@ class Model(pm.Model):
     @cached_property
     def observations(self) -> Observations:
         return self.observations_class(self)
+
+    @cached_property
+    def concerns(self) -> list[str]:
+        """What looks mistaken in the data or the formula, as far as can be seen before a fit."""
+        return list(self._data_concerns())
+
+    def _data_concerns(self) -> Iterable[str]:
+        """Give the family's concerns that need no estimates."""
+        return ()
 
     @property
     def digest(self) -> str:

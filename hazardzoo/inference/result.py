@@ -1,6 +1,7 @@
 """The result of fitting a model, by any method."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
@@ -150,7 +151,8 @@ class Fit:
         Returns
         -------
         Diagnostics
-            Print it, or read its ``ok``, ``problems`` and ``figures``.
+            Print it. Its ``ok`` and ``problems`` judge the computation, and its ``concerns`` the
+            model and the data.
 
         Examples
         --------
@@ -163,6 +165,12 @@ class Fit:
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
+        estimated = () if self.method == "prior" else self._fit_concerns()
+        return replace(self.computation, concerns=[*self.model.concerns, *estimated])
+
+    @cached_property
+    def computation(self) -> Diagnostics:
+        # The diagnostics less the concerns, for callers that need not pay for those.
         report = Diagnostics()
         if self.method == "nuts":
             diagnostics.check_nuts(report, self.idata, self.info)
@@ -230,6 +238,10 @@ class Fit:
 
     def _check_family(self, report: Diagnostics) -> None:
         """Add the family's own checks and notes."""
+
+    def _fit_concerns(self) -> Iterable[str]:
+        """Give the family's concerns that need the estimates."""
+        return ()
 
     def _laplace_only(self, what: str) -> None:
         if self.method != "laplace":

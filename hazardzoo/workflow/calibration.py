@@ -43,7 +43,7 @@ def _followed(fit: Fit) -> dict[str, Floats]:
 def _is_suspect(fit: Fit) -> bool:
     if fit.method != "nuts":
         return not fit.info["converged"]
-    figures = fit.diagnostics().figures
+    figures = fit.computation.figures
     many = figures["divergences"] > _MOST_DIVERGING * fit.points[..., 0].size
     return bool(many or not figures["r_hat"] < _MOST_R_HAT)
 

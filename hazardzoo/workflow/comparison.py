@@ -63,7 +63,7 @@ def _score_held_out(
     bar = progress("", show=False)
     sums = [logsumexp(observations.log_likelihood(p, units, hidden, bar), axis=0) for p in parts]
     scores = logsumexp(sums, axis=0) - np.log(len(points))
-    return {"scores": scores[scored[hidden]], "problems": " ".join(fit.diagnostics().problems)}
+    return {"scores": scores[scored[hidden]], "problems": " ".join(fit.computation.problems)}
 
 
 def compare(
@@ -200,7 +200,7 @@ def _warn_of_doubts(
     fits: Mapping[Any, Fit], refits: Mapping[Any, Any], unreliable: Mapping[Any, Bools], unit: str
 ) -> None:
     doubts = []
-    if poor := [name for name, fit in fits.items() if not fit.diagnostics().ok]:
+    if poor := [name for name, fit in fits.items() if not fit.computation.ok]:
         doubts.append(f"The fits {listing(poor)} failed their checks.")
     if poor := [key for key, result in refits.items() if str(result["problems"])]:
         doubts.append(

@@ -66,9 +66,7 @@ class Settings:
 
     def fit(self, model: Model, seed: Any, cores: int) -> Fit:
         share: dict[str, Any] = {"cores": cores} if self.method == "nuts" else {}
-        return fitting.fit(
-            model, self.method, random_seed=seed, progressbar=False, **share | self.options
-        )
+        return fitting.estimate(model, self.method, seed, False, share | self.options)
 
 
 def _fit(recipe: Recipe, settings: Settings, seed: int, cores: int) -> Any:

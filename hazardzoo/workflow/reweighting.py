@@ -80,7 +80,7 @@ def reweighted(fit: Fit, model: Model, rng: np.random.Generator) -> Fit | str:
     marks = (np.arange(weights.size) + rng.random()) / weights.size
     chosen = rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], marks))
     groups = {"posterior": model.to_dataset(fit.pooled_points()[chosen][None])}
-    info = {"pareto_k": k, "ess": ess, "source_problems": fit.diagnostics().problems}
+    info = {"pareto_k": k, "ess": ess, "source_problems": fit.computation.problems}
     return fitting.assemble(model, "reweighted", groups, info)
 
 
