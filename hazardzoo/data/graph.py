@@ -14,9 +14,10 @@ from scipy.sparse.csgraph import connected_components
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data import columns
 from hazardzoo.data.columns import label
+from hazardzoo.data.contacts import contacts, describe_near_misses
 from hazardzoo.data.frames import from_other
 from hazardzoo.data.outlines import Outlines
-from hazardzoo.errors import DataError, listing, require_choice, suggestion
+from hazardzoo.errors import DataError, DataWarning, listing, require_choice, suggestion, warn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +35,8 @@ class Graph:
         The regions' polygons, for maps, if they are known.
     points : array or None
         A location for each region, for distances.
+    near_misses : array or None
+        Pairs like `edges`, of polygons that nearly touch and so are not neighbours.
 
     Examples
     --------
@@ -46,6 +49,7 @@ class Graph:
     edges: Ints
     outlines: Outlines | None = None
     points: Floats | None = None
+    near_misses: Ints | None = None
 
     @classmethod
     def of(cls, labels: Sequence[Any], first: Ints, second: Ints, *, both_ways: bool) -> Self:
@@ -200,7 +204,9 @@ class Graph:
 
     @classmethod
     def from_polygons(cls, polygons: Any, id: str | None = None, contiguity: str = "queen") -> Self:
-        """Make a graph in which regions that share boundary points are neighbours.
+        """Make a graph in which regions whose boundaries meet or cross are neighbours.
+
+        They need not share a vertex. Those that only nearly touch are named in a warning.
 
         Parameters
         ----------
@@ -208,7 +214,7 @@ class Graph:
         id : str, optional
             The column or property of labels; by default the index, or the features' ids.
         contiguity : {"queen", "rook"}
-            Whether one shared vertex is enough, or it takes a shared side.
+            Whether one point in common is enough, or it takes a stretch of boundary.
 
         Returns
         -------
@@ -227,9 +233,11 @@ class Graph:
         labels, outlines = (
             polygons if isinstance(polygons, tuple) else Outlines.of_features(polygons, id)
         )
-        graph = cls.of(
-            labels, *outlines.touching(len(labels), rook=contiguity == "rook"), both_ways=False
-        )
+        pairs, near = contacts(outlines, len(labels), rook=contiguity == "rook")
+        graph = cls.of(labels, pairs[:, 0], pairs[:, 1], both_ways=False)
+        if len(near):
+            graph = replace(graph, near_misses=near)
+            warn(describe_near_misses(graph.labels, near), DataWarning)
         return replace(graph, outlines=outlines, points=outlines.centres(len(labels)))
 
     @classmethod
@@ -291,7 +299,11 @@ class Graph:
         >>> shapes = hz.read_graph("counties.geojson")  # doctest: +SKIP
         >>> graph = hz.read_graph("counties.gal").with_outlines(shapes)  # doctest: +SKIP
         """
-        drawn = polygons if isinstance(polygons, Graph) else self.from_polygons(polygons, id)
+        drawn = polygons
+        if not isinstance(polygons, Graph):
+            labels, outlines = Outlines.of_features(polygons, id)
+            drawn = self.of(labels, np.empty(0, int), np.empty(0, int), both_ways=False)
+            drawn = replace(drawn, outlines=outlines, points=outlines.centres(len(labels)))
         if drawn.outlines is None or drawn.points is None:
             raise DataError("That graph has no outlines.")
         found = drawn.codes(pd.Series(self.labels), "the graph")

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.errors import DataError, suggestion
+
+# Points that agree to this many digits of the map's extent are the same point.
+DIGITS = 9
 
 
 @dataclass(frozen=True)
@@ -80,21 +82,21 @@ class Outlines:
             [(region, ring, bool(_crosses(ring).sum() < 0)) for region, ring in kept]
         )
 
-    def touching(self, n_regions: int, *, rook: bool) -> tuple[Ints, Ints]:
-        """Return the pairs of regions that share a vertex or, for `rook`, a side."""
+    def sides(self) -> tuple[Floats, Ints, Ints]:
+        """Return the distinct vertices, scaled to a unit square; and each side's two and region."""
         scaled = (self.vertices - self.vertices.min(axis=0)) / np.ptp(self.vertices, axis=0).max()
-        shared = np.unique(np.round(scaled, 9), axis=0, return_inverse=True)[1]
-        owner = np.repeat(self.region, np.diff(self.ends, prepend=0))
-        if rook:
-            sides = np.sort(np.column_stack([shared, np.roll(shared, -1)]), axis=1)
-            real = sides[:, 0] != sides[:, 1]
-            real[self.ends - 1] = False
-            shared, owner = np.unique(sides[real], axis=0, return_inverse=True)[1], owner[real]
-        has = sparse.csr_array(
-            (np.ones(len(owner)), (owner, shared)), (n_regions, shared.max() + 1)
+        _, first, vertex = np.unique(
+            np.round(scaled, DIGITS) @ [1, 1j], return_index=True, return_inverse=True
         )
-        pairs = sparse.triu(has @ has.T, 1, format="coo")
-        return pairs.row, pairs.col
+        sides = np.sort(np.column_stack([vertex, np.roll(vertex, -1)]), axis=1)
+        real = sides[:, 0] != sides[:, 1]
+        real[self.ends - 1] = False
+        owner = np.repeat(self.region, np.diff(self.ends, prepend=0))
+        return scaled[first], sides[real], owner[real]
+
+    def areas(self, n_regions: int) -> Floats:
+        doubled = [_crosses(ring).sum() for ring in self.rings()]
+        return np.bincount(self.region, doubled, n_regions) / 2
 
     def centres(self, n_regions: int) -> Floats:
         """Return each region's centre of area."""

@@ -46,6 +46,7 @@ def kept_graph(choices: Choices, graph: Graph | None) -> Graph | None:
             "labels": graph.labels,
             "edges": graph.edges,
             "points": graph.points,
+            "near_misses": graph.near_misses,
             **(vars(graph.outlines) if graph.outlines else {}),
         }
         choices.made |= {f"graph.{name}": part for name, part in parts.items() if part is not None}
@@ -60,7 +61,9 @@ def kept_graph(choices: Choices, graph: Graph | None) -> Graph | None:
     outlines = (
         Outlines(made["vertices"], made["ends"], made["region"]) if "vertices" in made else None
     )
-    return Graph(made["labels"], made["edges"], outlines, made.get("points"))
+    return Graph(
+        made["labels"], made["edges"], outlines, made.get("points"), made.get("near_misses")
+    )
 
 
 class AreaTerm(Term):
@@ -105,7 +108,7 @@ class Car(AreaTerm):
         graph = kept_graph(setting.choices, setting.graph)
         if graph is None or not len(graph.edges):
             raise FormulaError(f"{self.name} needs `graph=`, an hz.Graph with some neighbours.")
-        self.graph, self.places = graph, graph.labels
+        self.graph, self.places, self.kind, self.frame = graph, graph.labels, kind, setting.frame
         sd, other = Hyper.sd(self.name), Hyper.share(f"{self.name}.rho")
         if kind == "bym":
             other = Hyper.sd(f"{self.name}.unstructured")
