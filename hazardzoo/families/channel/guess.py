@@ -1,80 +1,16 @@
 """Rough levels, noise, baselines and rates, which centre the priors and start the search."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from hazardzoo.arrays import Floats
-from hazardzoo.errors import DataError
+from hazardzoo.families.channel.histogram import Histogram, Mixture, find_levels
 
-_BINS = 400
-
-
-@dataclass(frozen=True)
-class _Mixture:
-    means: Floats
-    sds: Floats
-    weights: Floats
-    log_likelihood: float
-
-    @property
-    def separation(self) -> float:
-        return float(np.ptp(self.means) / (len(self.means) - 1) / (self.weights @ self.sds))
-
-
-def _histogram(samples: Floats) -> tuple[Floats, Floats]:
-    """Bin the samples, leaving out those far beyond the rest."""
-    low, high = np.quantile(samples, [0.002, 0.998])
-    if low == high:
-        raise DataError(
-            "The trace is flat: nearly every sample is the same. Check the recording channel."
-        )
-    counts, edges = np.histogram(samples, _BINS, (low - (high - low) / 4, high + (high - low) / 4))
-    return (edges[1:] + edges[:-1]) / 2, counts.astype(float)
-
-
-def _mixture(samples: Floats, size: int, evenly: bool) -> _Mixture:
-    """Fit a Gaussian mixture by EM, with one sd until the levels have settled."""
-    x, counts = _histogram(samples)
-    floor, rank, fits = x[1] - x[0], np.arange(size), []
-    for tail in (0.003, 0.1):
-        low, high = np.quantile(samples, [tail, 1 - tail])
-        means = np.linspace(low, high, size)
-        sds, weights = np.full(size, np.ptp(means) / (2 * size) + floor), np.full(size, 1 / size)
-        for turn in range(60):
-            joint = weights / sds * np.exp(-0.5 * ((x[:, None] - means) / sds) ** 2) + 1e-9 / floor
-            share = joint * (counts / joint.sum(axis=1))[:, None]
-            mass = share.sum(axis=0) + 1e-9
-            weights, means = mass / mass.sum(), x @ share / mass
-            if evenly:
-                means = np.polyval(np.polyfit(rank, means, 1, w=np.sqrt(weights)), rank)
-            squares = (share * (x[:, None] - means) ** 2).sum(axis=0)
-            spread = squares / mass if turn == 59 else np.full(size, squares.sum() / mass.sum())
-            sds = np.sqrt(spread + floor**2)
-        order = np.argsort(means)
-        score = float(counts @ np.log(joint.sum(axis=1)))
-        fits.append(_Mixture(means[order], sds[order], weights[order], score))
-    return max(fits, key=lambda fit: fit.log_likelihood)
-
-
-def _levels(
-    sweeps: Sequence[Floats], n_classes: int, channels: int
-) -> tuple[_Mixture, list[Floats]]:
-    """Find the levels, in a moving average if the raw samples do not show them."""
-    tried = []
-    for width in (1, 3, 9):
-        smoothed = [uniform_filter1d(sweep, width) for sweep in sweeps]
-        pooled = np.concatenate(smoothed)
-        sizes = [(n_classes - 1) * k + 1 for k in range(1, channels + 1)]
-        fits = [_mixture(pooled, size, evenly=channels > 1) for size in sizes]
-        best = max(fits, key=lambda fit: fit.log_likelihood - 0.005 * len(pooled) * len(fit.means))
-        tried.append((best, smoothed))
-        if best.separation > 4:
-            break
-    return max(tried, key=lambda pair: pair[0].separation)
+# A level within this share of one opening is near zero.
+NEAR_ZERO = 0.35
 
 
 def _lines(
@@ -100,7 +36,10 @@ def _lines(
 
 
 def _baselines(
-    times: Sequence[Floats], sweeps: Sequence[Floats], sizes: tuple[int, int], options: Any
+    times: Sequence[Floats],
+    sweeps: Sequence[Floats],
+    levels_of: Callable[[Sequence[Floats]], tuple[Mixture, list[Floats]]],
+    options: tuple[str, bool | str],
 ) -> tuple[Floats, list[Floats]]:
     """Follow the edge of the trace that leaves the sharper histogram, then refine."""
 
@@ -108,9 +47,9 @@ def _baselines(
         return [y - a - b * t for t, y, (a, b) in zip(times, sweeps, lines, strict=True)]
 
     def entropy(lines: Floats) -> float:
-        x, counts = _histogram(np.concatenate(flattened(lines)))
-        shares = counts[counts > 0] / counts.sum()
-        return float(-shares @ np.log(shares / (x[1] - x[0])))
+        histogram = Histogram.of(np.concatenate(flattened(lines)))
+        shares = histogram.counts / histogram.counts.sum()
+        return float(-shares @ np.log(shares / histogram.width))
 
     pieces = [int(np.clip(len(t) // 100, 1, 12)) if options[1] else 1 for t in times]
     centres = [
@@ -126,24 +65,26 @@ def _baselines(
         candidates.append(_lines(centres, edges, *options))
     lines = min(candidates, key=entropy)
     for _ in range(3):
-        mixture, smoothed = _levels(flattened(lines), *sizes)
-        cuts = (mixture.means[1:] + mixture.means[:-1]) / 2
-        ideal = [mixture.means[np.searchsorted(cuts, sweep)] for sweep in smoothed]
+        mixture, smoothed = levels_of(flattened(lines))
+        ideal = map(mixture.nearest, smoothed)
         lines = _lines(times, [y - level for y, level in zip(sweeps, ideal, strict=True)], *options)
     return lines, flattened(lines)
 
 
-def _opens_upward(mixture: _Mixture) -> tuple[bool, bool]:
-    """Take the level nearer zero as shut, unless zero is far from both and one is quieter.
+def _opens_upward(mixture: Mixture, channels: int) -> tuple[bool, bool]:
+    """Take a level near zero as shut; or else the quieter end, one seldom left, or the nearer.
 
     Also say whether the evidence conflicts or is absent.
     """
     (low, high), (low_sd, high_sd) = mixture.means[[0, -1]], mixture.sds[[0, -1]]
     by_zero, by_noise = bool(abs(low) <= abs(high)), bool(low_sd <= high_sd)
     noise_tells = max(low_sd, high_sd) > 1.2 * min(low_sd, high_sd)
-    if min(abs(low), abs(high)) < 0.35 * (high - low):
+    if min(abs(low), abs(high)) < NEAR_ZERO * (high - low) / channels:
         return by_zero, bool(noise_tells and by_noise != by_zero and mixture.weights.min() > 0.15)
-    return (by_noise, by_noise != by_zero) if noise_tells else (by_zero, True)
+    if noise_tells:
+        return by_noise, by_noise != by_zero
+    low_share, high_share = mixture.weights[[0, -1]]
+    return bool(low_share > high_share) if max(low_share, high_share) > 0.9 else by_zero, True
 
 
 def guess(
@@ -153,14 +94,16 @@ def guess(
     openings: str | None,
     baseline: str,
     drift: bool | str,
+    steady: bool,
 ) -> dict[str, Any]:
     """Return plain values for sweeps at one voltage. Rates and slopes are per sample."""
+    levels_of = partial(find_levels, n_classes=n_classes, channels=channels, steady=steady)
     times = [np.flatnonzero(~np.isnan(sweep)).astype(float) for sweep in sweeps]
     present, lines = [sweep[~np.isnan(sweep)] for sweep in sweeps], np.zeros((len(sweeps), 2))
     if drift or baseline == "sweep":
-        lines, present = _baselines(times, present, (n_classes, channels), (baseline, drift))
-    mixture, smoothed = _levels(present, n_classes, channels)
-    upward, doubtful = _opens_upward(mixture) if openings is None else (openings == "up", False)
+        lines, present = _baselines(times, present, levels_of, (baseline, drift))
+    mixture, smoothed = levels_of(present)
+    upward, doubtful = (openings == "up", False) if openings else _opens_upward(mixture, channels)
     means = mixture.means if upward else mixture.means[::-1]
     amplitude = means[n_classes - 1] - means[0]
 
@@ -173,8 +116,8 @@ def guess(
             crossings + np.abs(np.diff(settled)).sum(),
             open_time + height.round().sum(),
         )
-    raw, cuts = np.concatenate(present), (mixture.means[1:] + mixture.means[:-1]) / 2
-    residuals = raw - mixture.means[np.searchsorted(cuts, np.concatenate(smoothed))]
+    raw = np.concatenate(present)
+    residuals = raw - mixture.nearest(np.concatenate(smoothed))
     sd = max(1.4826 * float(np.median(np.abs(residuals))), 1e-3 * abs(amplitude))
     clipped = np.clip(residuals, -3 * sd, 3 * sd)
     return {

@@ -1,6 +1,6 @@
 """The PyMC model of an ion channel."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,6 +9,7 @@ import numpy as np
 
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import HazardzooError
+from hazardzoo.families.channel import concerns, modes
 from hazardzoo.families.channel.kinetics import occupancy
 from hazardzoo.families.channel.labels import Symmetries
 from hazardzoo.families.channel.observations import SweepObservations
@@ -17,6 +18,9 @@ from hazardzoo.families.channel.scheme import Scheme
 from hazardzoo.families.channel.structure import ChannelStructure
 from hazardzoo.inference.parametric import ParametricModel, Peak
 from hazardzoo.inference.target import Target
+
+# Two climbs of one peak end within this of each other, in log density.
+_SAME_HEIGHT = 1e-3
 
 
 class ChannelModel(ParametricModel):
@@ -63,6 +67,9 @@ class ChannelModel(ParametricModel):
         }
         return type(self)(structure, defaults.updated(kept))
 
+    def _data_concerns(self) -> Iterable[str]:
+        return concerns.about_record(self.structure)
+
     def derived(self, values: Floats) -> dict[str, Floats]:
         structure, scheme = self.structure, self.scheme
         first, last = len(scheme.free_rates), len(scheme.parameters)
@@ -95,6 +102,19 @@ class ChannelModel(ParametricModel):
         """Climb from `starts`, on these sweeps or on other currents of the same shape."""
         structure = self.structure if sweeps is None else self.structure.with_sweeps(sweeps)
         return self.bare(structure, self.prior_table).best_peak(starts, use_priors, False)
+
+    def best_peak(self, starts: Sequence[Floats], use_priors: bool, progressbar: bool) -> Peak:
+        """Also start from the levels that the user stated, and try other levels as the shut one."""
+        stated = modes.at_stated_levels(self.structure, self.prior_table, starts[0])
+        best = super().best_peak([*starts, *stated], use_priors, progressbar)
+        for _ in range(self.structure.patch.channels - 1):
+            if not (rivals := modes.rivals(self.structure, self.values(best.free))):
+                break
+            found = super().best_peak([rival.values for rival in rivals], use_priors, progressbar)
+            if found.log_density < best.log_density + _SAME_HEIGHT:
+                break
+            best = found
+        return best
 
     def peak(self, *, use_priors: bool = True, progressbar: bool = False) -> Peak:
         if use_priors not in self._peaks:

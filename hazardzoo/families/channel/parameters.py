@@ -73,7 +73,8 @@ class Parameters:
         for voltage, guess in zip(self._structure.voltages, self._guesses, strict=True):
             at = f"[{voltage:g}]" if len(self._guesses) > 1 else ""
             shut, *conducting = guess["levels"]
-            width = abs(conducting[-1] - shut) / 2
+            # The histogram of many channels may leave the shut level a step or more out.
+            width = abs(conducting[-1] - shut) * self._structure.patch.channels / 2
             for name, value in zip(classes, [shut, *conducting[::-1]], strict=True):
                 levels.append(self._add(f"{name}{at}.level", Prior.normal(value, width), value))
             for name in classes:
@@ -99,7 +100,7 @@ class Parameters:
         offsets, drifts = np.full((2, len(structure.sweeps)), -1)
         duration = max(map(len, structure.sweeps)) * structure.dt
         for group, guess in enumerate(self._guesses):
-            members = np.flatnonzero(structure.voltage_of[structure.condition_of] == group)
+            members = structure.sweeps_at(group)
             amplitude = abs(guess["levels"][-1] - guess["levels"][0])
             for sweep, (offset, slope) in zip(members, guess["baselines"], strict=True):
                 if options["baseline"] == "sweep" and sweep != members[0]:

@@ -1,11 +1,12 @@
 """The fit of a channel model: its checks, comparisons and plots."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 
 from hazardzoo.errors import HazardzooError
-from hazardzoo.families.channel import checks, selection
+from hazardzoo.families.channel import checks, concerns, selection
 from hazardzoo.families.channel.plots import ChannelPlots
 from hazardzoo.inference.diagnostics import Diagnostics
 from hazardzoo.jobs.study import Folder, Seed, Study
@@ -35,6 +36,9 @@ class ChannelFit(ChannelPlots):
         if len(values) > 1:
             checks.check_dwell_times(report, self._structure, values)
             checks.check_rates(report, self._structure, values)
+
+    def _fit_concerns(self) -> Iterable[str]:
+        return concerns.about_fit(self, self._central)
 
     def likelihood_ratio_test(
         self,

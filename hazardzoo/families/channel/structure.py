@@ -74,7 +74,7 @@ class ChannelStructure:
         self.chain = Chain.of(self.patch.level_of, self.patch.possible, history)
         self.lead = history if self.at_equilibrium else 0
         guesses = choices.decide("guesses", self._guesses)
-        self.notes = [self._direction(v, g) for v, g in zip(self.voltages, guesses, strict=True)]
+        self.notes = [self._direction(voltage, found) for voltage, found in enumerate(guesses)]
         self.doubts = [note for note, g in zip(self.notes, guesses, strict=True) if g["doubtful"]]
         if missing := int(frame["current"].isna().sum()):
             self.notes.append(f"{missing:,} missing samples advance the chain with no emission.")
@@ -91,6 +91,20 @@ class ChannelStructure:
     def has_own_baselines(self) -> bool:
         """Whether a sweep has parameters that no other sweep says anything about."""
         return "sweep" in (self.arguments["baseline"], self.arguments["drift"])
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the open probability is the same at all times in all sweeps of one voltage."""
+        return self.at_equilibrium and len(self.conditions) == len(self.voltages)
+
+    def sweeps_at(self, voltage: int) -> list[int]:
+        """List the sweeps at one of `voltages`, which is given by its position."""
+        return np.flatnonzero(self.voltage_of[self.condition_of] == voltage).tolist()
+
+    def flattened(self, values: Floats, voltage: int) -> list[Floats]:
+        """Return the sweeps at one voltage, less their baselines and their missing samples."""
+        flat = (self.sweeps[i] - self.baseline(values, i) for i in self.sweeps_at(voltage))
+        return [sweep[~np.isnan(sweep)] for sweep in flat]
 
     def starts(self) -> Sequence[Floats]:
         return self.parameters.starts()
@@ -147,24 +161,28 @@ class ChannelStructure:
         self.order: int = choices.decide("order", lambda: given["order"] or usual)
 
     def _guesses(self) -> list[dict[str, Any]]:
-        groups, given = self.voltage_of[self.condition_of], self.arguments
+        given = self.arguments
         return [
             guess(
-                [self.sweeps[i] for i in np.flatnonzero(groups == group)],
+                [self.sweeps[i] for i in self.sweeps_at(group)],
                 len(self.scheme.classes),
                 self.patch.channels,
-                given["openings"][int(np.argmax(groups == group))] if given["openings"] else None,
+                given["openings"][self.sweeps_at(group)[0]] if given["openings"] else None,
                 given["baseline"],
                 given["drift"],
+                self.is_steady,
             )
             for group in range(len(self.voltages))
         ]
 
-    @staticmethod
-    def _direction(voltage: float | None, found: dict[str, Any]) -> str:
-        where = "" if voltage is None else f" at voltage {voltage:g}"
+    def where(self, voltage: int) -> str:
+        """Name one of `voltages` for a message, if the sweeps have any."""
+        return "" if self.voltages == [None] else f" at voltage {self.voltages[voltage]:g}"
+
+    def _direction(self, voltage: int, found: dict[str, Any]) -> str:
+        way = "up" if found["upward"] else "down"
         return (
-            f"Openings{where} are taken to go {'up' if found['upward'] else 'down'}, from about "
+            f"Openings{self.where(voltage)} are taken to go {way}, from about "
             f"{found['levels'][0]:.3g} to {found['levels'][-1]:.3g}."
         )
 

@@ -1,0 +1,209 @@
+"""Concerns about a record and the levels found in it. `misfit` has those about its residuals."""
+
+import re
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import stats
+from scipy.ndimage import uniform_filter1d
+
+from hazardzoo.arrays import Floats
+from hazardzoo.errors import listing
+from hazardzoo.families.channel import misfit, modes
+from hazardzoo.families.channel.guess import NEAR_ZERO
+from hazardzoo.families.channel.histogram import find_levels, without_edges
+from hazardzoo.families.channel.structure import ChannelStructure
+from hazardzoo.inference.concerns import SIGNIFICANCE, set_by_prior
+
+if TYPE_CHECKING:
+    from hazardzoo.families.channel.result import ChannelFit
+
+_FEWEST_SAMPLES = 100
+_LONGEST_DT = 0.005
+# In log likelihood. Noise alone gains a few units from a second level.
+_LEAST_GAIN = 12.0
+# A level within this share of one opening has been set to zero on purpose.
+_AT_ZERO = 0.03
+_DECISIVE = -np.log(SIGNIFICANCE)
+
+
+def about_record(structure: ChannelStructure) -> Iterator[str]:
+    """Say what shows, before any fit, that these are not currents sampled every `dt` seconds."""
+    if re.fullmatch(r"[muµ]?V", unit := structure.arguments["unit"]):
+        yield (
+            f"The record is in {unit}, so it is a voltage and not a current. Choose the current "
+            "with the `channel` argument of hz.read_sweeps."
+        )
+    signs = {i: sign for i, sweep in enumerate(structure.sweeps) if (sign := _noiseless(sweep))}
+    if signs:
+        yield (
+            f"Sweep(s) {listing(list(signs))} may not be a current: in the first, "
+            f"{signs[min(signs)]}. Leave out times, commands and idealised traces, as with the "
+            "`columns` or `channel` argument of hz.read_sweeps."
+        )
+    if structure.dt >= _LONGEST_DT:
+        yield (
+            f"dt={structure.dt:g} means one sample every {structure.dt:g} seconds, which is very "
+            "slow for a patch-clamp record. If it is in milliseconds, or is the sampling rate, "
+            "every rate is wrong by that factor: give `dt` in seconds."
+        )
+    yield from _transposed(structure.sweeps)
+
+
+def _noiseless(sweep: Floats) -> str | None:
+    present = sweep[~np.isnan(sweep)]
+    if len(present) < _FEWEST_SAMPLES:
+        return None
+    changes = np.diff(present)
+    if (share := np.mean(changes == 0)) > 0.8:
+        return f"{share:.0%} of the samples repeat the one before"
+    if (share := np.mean(changes[1:] * np.sign(changes[:-1]) > 0)) > 0.99:
+        return f"{share:.0%} of the samples continue a steady rise or fall"
+    if (distinct := len(np.unique(present))) <= 4:
+        return f"there are only {distinct} distinct values"
+    return None
+
+
+def _transposed(sweeps: list[Floats]) -> Iterator[str]:
+    if len(set(map(len, sweeps))) > 1 or not 1 < len(sweeps[0]) < len(sweeps) > _FEWEST_SAMPLES:
+        return
+    across, along = (np.nanmean(np.diff(sweeps, axis=axis) ** 2) for axis in (0, 1))
+    if across < 0.8 * along:
+        yield (
+            f"There are {len(sweeps):,} sweeps of {len(sweeps[0]):,} samples, and the current "
+            "changes less from sweep to sweep than from sample to sample. A matrix needs a sweep "
+            "in each row, and a DataFrame one in each column: transpose it."
+        )
+
+
+def about_fit(fit: "ChannelFit", values: Floats) -> Iterator[str]:
+    """Judge the fit at its central `values`, leaving out what only follows from another concern."""
+    structure = fit.model.structure
+    if not np.isfinite(structure.log_likelihood(values)).all():
+        return
+    voltages = range(len(structure.voltages))
+    if absent := [text for v in voltages for text in _no_steps(structure, values, v)]:
+        yield from absent
+        if len(absent) == len(voltages):
+            return
+    yield from (text for v in voltages for text in _noise_as_level(structure, values, v))
+    seen, expected = misfit.idealised_with_replicate(structure, values)
+    stacked = [text for v in voltages for text in _extra_levels(structure, values, v)]
+    yield from stacked or misfit.concerns(structure, seen, expected)
+    for voltage in voltages:
+        open_share = seen["open_channels"][seen["voltage"] == voltage].mean()
+        yield from _direction(fit, values, voltage, open_share / structure.patch.channels)
+    yield from _shut_level(fit, values)
+    if names := set_by_prior(fit, structure.scheme.parameters):
+        yield (
+            f"The prior alone sets {listing(names)}: the posterior is at least 90% as wide as the "
+            "prior. Do not report such an estimate. Fix or tie it, simplify the scheme, or add "
+            "conditions in which it matters."
+        )
+
+
+def _no_steps(structure: ChannelStructure, values: Floats, voltage: int) -> Iterator[str]:
+    levels, sds = structure.parameters.levels[voltage], structure.parameters.sds[voltage]
+    samples, noise = np.concatenate(structure.flattened(values, voltage)), values.copy()
+    noise[levels], noise[sds] = samples.mean(), samples.std()
+    gains = structure.log_likelihood(values) - structure.log_likelihood(noise)
+    if (gain := gains[structure.sweeps_at(voltage)].sum()) < _LEAST_GAIN:
+        yield (
+            f"No channel can be seen{structure.where(voltage)}: the model beats plain noise by "
+            f"{gain:.1f} in log likelihood, and chance can give {_LEAST_GAIN:g}. The rates and "
+            "levels mean nothing. Look at plot_trace(), and check that this is the right record."
+        )
+
+
+def _noise_as_level(structure: ChannelStructure, values: Floats, voltage: int) -> Iterator[str]:
+    step = np.ptp(values[structure.parameters.levels[voltage]])
+    sds = values[structure.parameters.sds[voltage]]
+    if sds.max() > max(step, 2 * sds.min()):
+        yield (
+            f"The fitted levels{structure.where(voltage)} are not those of a channel: they are "
+            f"{step:.3g} apart, and their sds run from {sds.min():.3g} to "
+            f"{sds.max():.3g}. One of them stands for spikes, transients or bursts of "
+            "noise, or the record is not a current. Look at plot_trace(), and set any such "
+            "samples to NaN."
+        )
+
+
+def _extra_levels(structure: ChannelStructure, values: Floats, voltage: int) -> Iterator[str]:
+    """Count the histogram's levels afresh, since a fit with too few channels merges them."""
+    allowed, steady = len(structure.patch.mix), len(structure.scheme.classes) == 2
+    sweeps = structure.flattened(values, voltage)
+    if sum(map(len, sweeps)) < _FEWEST_SAMPLES:
+        return
+    found, smoothed = find_levels(sweeps, 2, allowed + 3, steady and structure.is_steady)
+    step = found.means[1] - found.means[0]
+    heights = (without_edges(np.concatenate(smoothed)) - found.means[0]) / step
+    # Bands half a step wide lie on the levels and between them, in turn.
+    edges = np.arange(-0.75, len(found.means), 0.5)
+    bands = np.histogram(heights, edges)[0]
+    on, between = bands[1::2], np.minimum(bands[:-1:2], bands[2::2])
+    tails = on * stats.norm.sf(0.75 * step / found.sds)
+    leaked = np.convolve(tails, [1, 0, 1], "same")
+    visited = on > 10 + np.maximum(3 * leaked, 2 * between)
+    # A wandering baseline makes peaks too, but then the samples stay to one side of them for long.
+    errors = heights - heights.round()
+    is_level = np.var(uniform_filter1d(errors, 100)) < 0.4 * errors.var()
+    if found.separation > 3 and is_level and visited.sum() > allowed:
+        yield (
+            f"The record{structure.where(voltage)} shows {visited.sum()} levels, about "
+            f"{step:.3g} apart, but channels={structure.patch.channels} allows {allowed}. If they "
+            f"are stacked openings, raise `channels` to at least {visited.sum() - 1}. If one is a "
+            "sublevel, give it a class of its own in the scheme's `open`."
+        )
+
+
+def _direction(fit: "ChannelFit", values: Floats, voltage: int, open_share: float) -> Iterator[str]:
+    """Weigh the signs of a shut level: it is near zero, it is the quieter, and it is the commoner."""
+    structure, draws = fit.model.structure, fit.pooled_points(1000)
+    channels, sds = structure.patch.channels, structure.parameters.sds[voltage]
+    shut, one_open = values[structure.parameters.levels[voltage, :2]]
+    step = one_open - shut
+    all_open = shut + channels * step
+    excess = channels * np.log(draws[:, sds[1]] / draws[:, sds[0]])
+    noise_tells = abs(excess.mean()) > max(0.1, stats.norm.isf(SIGNIFICANCE) * excess.std())
+    noisier, quieter = noise_tells and excess.mean() > 0, noise_tells and excess.mean() < 0
+    way, other = ("up", "down") if step > 0 else ("down", "up")
+    reading = (
+        f"Which level is shut is in doubt{structure.where(voltage)}. Openings are taken to go "
+        f"{way}, from {shut:.3g} to {all_open:.3g}, so that a channel is open for {open_share:.1%} "
+        "of the time."
+    )
+    if structure.arguments["openings"] or modes.stated_levels(
+        structure, fit.model.prior_table, voltage
+    ):
+        if abs(all_open) < _AT_ZERO * abs(step) and not noisier:
+            yield f"{reading} But the open level is the one at zero: try openings='{other}'."
+        return
+    signs = [abs(shut) < NEAR_ZERO * abs(step), noisier, open_share < 0.5]
+    if quieter or not (_shut_at_zero(fit, values, voltage) or np.sum(signs) >= 2):
+        why = "The shut level is the noisier" if quieter else "The shut level is not at zero"
+        yield (
+            f"{reading} {why}, and a leak or an offset could mean the reverse, with opening and "
+            f"shutting swapped. Give openings='{way}' or '{other}'."
+        )
+
+
+def _shut_at_zero(fit: "ChannelFit", values: Floats, voltage: int) -> bool:
+    shut, one_open = fit.model.structure.parameters.levels[voltage, :2]
+    error = 4 * fit.pooled_points(1000)[:, shut].std()
+    return bool(abs(values[shut]) < max(_AT_ZERO * abs(values[one_open] - values[shut]), error))
+
+
+def _shut_level(fit: "ChannelFit", values: Floats) -> Iterator[str]:
+    structure = fit.model.structure
+    for rival in sorted(modes.rivals(structure, values), key=lambda rival: rival.loss):
+        shut = structure.parameters.levels[rival.voltage, 0]
+        stated = shut in modes.stated_levels(structure, fit.model.prior_table, rival.voltage)
+        if rival.loss < _DECISIVE and not (stated or _shut_at_zero(fit, values, rival.voltage)):
+            yield (
+                f"Which level is shut is in doubt{structure.where(rival.voltage)}: it is fitted at "
+                f"{values[shut]:.3g}, but {rival.values[shut]:.3g} costs only {rival.loss:.1f} in "
+                "log likelihood and gives other rates. The intervals do not allow for that. Give "
+                f"{list(fit.model.prior_table)[shut]!r} a prior from the measured baseline."
+            )
+            return

@@ -1,0 +1,212 @@
+"""Concerns from comparing the idealised record with one that the fitted model makes.
+
+Idealising misses brief events, and the filtered likelihood is approximate, so even the true model
+leaves patterns in its residuals. A simulated replicate, idealised alike, shows how large they are.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from hazardzoo.arrays import Floats
+from hazardzoo.families.channel.idealisation import Idealiser, autocorrelation, stays
+from hazardzoo.families.channel.structure import ChannelStructure
+from hazardzoo.inference.concerns import SIGNIFICANCE
+
+_FEWEST_SAMPLES, _STRETCHES, _LAGS = 100, 50, 5
+# The smallest departures that matter. The first two are in noise sds.
+_SPIKE, _WANDER = 6.0, 0.3
+_CORRELATION, _DWELL_GAP, _START_GAP = 0.1, 0.1, 0.1
+_NOISE_REMEDIES = {
+    "white": "Describe the recording filter with `bessel`, estimate it with taps=3, or use "
+    "noise='ar' if the edges of openings are sharp.",
+    "ar": "Raise `order`, or use noise='filtered' if the edges of openings are rounded.",
+    "filtered": "Estimate the filter, with more `taps` if you already do; raise `order`; or thin "
+    "the record with Sweeps.decimate.",
+}
+
+
+def _idealised(structure: ChannelStructure, values: Floats) -> pd.DataFrame:
+    """Add each sample's stretch of time, and three errors in noise sds, to the idealisation."""
+    idealiser, patch, named = Idealiser(structure), structure.patch, structure.parameters
+    table = idealiser.table(values)
+    sweep, level = table["sweep"].to_numpy(), patch.level_of[table["state"].cat.codes]
+    voltage = structure.voltage_of[structure.condition_of][sweep]
+    means = values[named.levels] @ patch.mix.T
+    sd = np.sqrt((values[named.sds] ** 2 @ patch.mix.T)[voltage, level])
+    error = (table["current"] - table["level"]).to_numpy()
+    flat = error + means[voltage, level]
+    outside = np.maximum(flat - means.max(axis=1)[voltage], means.min(axis=1)[voltage] - flat)
+    size = max(_FEWEST_SAMPLES, len(table) // _STRETCHES)
+    pieces = [np.arange(n) * max(n // size, 1) // n for n in map(len, structure.sweeps)]
+    return table.assign(
+        voltage=voltage,
+        stretch=np.concatenate([np.diff(piece, prepend=-1) for piece in pieces]).cumsum(),
+        error=error / sd,
+        outside=outside / sd,
+        residual=np.concatenate(idealiser.residuals(values)),
+    )
+
+
+def idealised_with_replicate(
+    structure: ChannelStructure, values: Floats
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Idealise the record, and a replicate whose seed is fixed so that the verdict is too."""
+    replicate = structure.with_sweeps(structure.simulate(values, np.random.default_rng(2718)))
+    return _idealised(structure, values), _idealised(replicate, values)
+
+
+def concerns(structure: ChannelStructure, seen: pd.DataFrame, expected: pd.DataFrame) -> list[str]:
+    """Judge the gating only if the noise passes, since bad noise spoils the idealisation."""
+    if seen["residual"].count() < _FEWEST_SAMPLES:
+        return []
+    noise = [*_spikes(seen, expected), *_wander(structure, seen, expected)]
+    noise += _correlation(structure, seen, expected)
+    gating = [*_no_memory(seen), *_unvisited(structure, seen, expected)]
+    gating += _start(structure, seen, expected)
+    return noise or gating or list(_dwell_times(structure, seen, expected))
+
+
+def _spikes(seen: pd.DataFrame, expected: pd.DataFrame) -> Iterator[str]:
+    spikes = seen[seen["outside"] > _SPIKE]
+    if len(spikes) <= 5 * (expected["outside"] > _SPIKE).sum():
+        return
+    # They matter if they could pass for a share of the openings, or inflate a level's noise.
+    openings = (seen["open_channels"].diff() > 0).sum()
+    inflation = (spikes["error"] ** 2).groupby(spikes["open_channels"]).sum()
+    if (
+        len(spikes) > 0.02 * openings
+        or (inflation / seen["open_channels"].value_counts()).max() > 0.1
+    ):
+        worst = spikes.loc[spikes["outside"].idxmax()]
+        yield (
+            f"There are transients or spikes: {len(spikes):,} sample(s) lie over {_SPIKE:g} noise "
+            f"sds beyond every level. The farthest is {worst['current']:.3g}, at "
+            f"{worst['time']:.4g} s in sweep {worst['sweep']}. They pass for openings and inflate "
+            "the noise. Set them to NaN, or cut them out with Sweeps.between; if they are stacked "
+            "openings, raise `channels`."
+        )
+
+
+def _wander(
+    structure: ChannelStructure, seen: pd.DataFrame, expected: pd.DataFrame
+) -> Iterator[str]:
+    def variance(table: pd.DataFrame) -> float:
+        means = table["error"].clip(-3, 3).groupby(table["stretch"]).transform("mean")
+        return float(means.var())
+
+    sizes = seen.groupby("stretch")["error"].count()
+    count = sizes.sum() ** 2 / (sizes**2).sum()
+    found, usual = variance(seen), variance(expected)
+    if count > 2 and found > max(
+        usual + _WANDER**2, usual * stats.f.isf(SIGNIFICANCE, count - 1, count - 1)
+    ):
+        yield (
+            f"The baseline wanders: the mean residual of stretches of {sizes.median() * structure.dt:.2g} "
+            f"s varies by {np.sqrt(found - usual):.2f} noise sds, which can pass for gating. Use "
+            "drift=True for a steady slope, and baseline='sweep' for offsets between sweeps. "
+            "Otherwise subtract the baseline first, or cut the record into short sweeps with "
+            "Sweeps.between and give baseline='sweep', drift='sweep'."
+        )
+
+
+def _correlation(
+    structure: ChannelStructure, seen: pd.DataFrame, expected: pd.DataFrame
+) -> Iterator[str]:
+    def correlations(table: pd.DataFrame) -> Floats:
+        # Spikes and slow wander are judged on their own.
+        residual = table["residual"].clip(-4, 4)
+        local = residual - residual.groupby(table["stretch"]).transform("mean")
+        ends = np.flatnonzero(np.diff(table["sweep"])) + 1
+        return autocorrelation(np.split(local.to_numpy(), ends), _LAGS)
+
+    found, usual = correlations(seen), correlations(expected)
+    chance = stats.norm.isf(SIGNIFICANCE / _LAGS / 2) * np.sqrt(2 / seen["residual"].count())
+    lag = int(np.abs(found - usual).argmax())
+    if abs(found - usual)[lag] > max(_CORRELATION, chance):
+        yield (
+            f"The residuals are autocorrelated: {found[lag]:.2f} at lag {lag + 1}, where the model "
+            f"expects {usual[lag]:.2f}. The intervals are then too narrow, and noise can pass for "
+            f"brief events. {_NOISE_REMEDIES[structure.noise]} Mains hum, or a sublevel that the "
+            "scheme lacks, has the same effect: see plot_residuals() and plot_trace()."
+        )
+
+
+def _no_memory(seen: pd.DataFrame) -> Iterator[str]:
+    count = seen["open_channels"].to_numpy(float)
+    if count.std() and (memory := autocorrelation([count], 1)[0]) < _CORRELATION:
+        yield (
+            f"The level of one sample says nothing about the next (a correlation of {memory:.2f}). "
+            "Either the gating is too fast for `dt`, or the openings are spikes, or the record is "
+            "not a current in time order: a list of dwell times, for example, is not."
+        )
+
+
+def _unvisited(
+    structure: ChannelStructure, seen: pd.DataFrame, expected: pd.DataFrame
+) -> Iterator[str]:
+    """Count the stretches that reach each level, because visits come in bursts."""
+    channels = structure.patch.channels
+    found, usual = (
+        np.bincount(
+            table.groupby("stretch")["open_channels"].unique().explode().astype(int),
+            minlength=channels + 1,
+        )
+        for table in (seen, expected)
+    )
+    count = int(np.argmax(usual - 10 * found))
+    if channels > 1 and usual[count] >= 15 + 10 * found[count]:
+        yield (
+            f"With channels={channels}, the model has {count} open at once in {usual[count]} "
+            f"stretches of the record, but that is seen in {found[count]}. The patch may hold fewer "
+            "channels, or they may not be independent. Lower `channels`, and compare the fits "
+            "with hz.compare."
+        )
+
+
+def _start(
+    structure: ChannelStructure, seen: pd.DataFrame, expected: pd.DataFrame
+) -> Iterator[str]:
+    """Compare the first samples of the sweeps, where a step would show."""
+    if len(structure.sweeps) < 10:
+        return
+    found, usual = (
+        table.loc[table["time"] < 3 * structure.dt].groupby("sweep")["open_channels"].mean()
+        / structure.patch.channels
+        for table in (seen, expected)
+    )
+    error = np.sqrt((found.var() + usual.var()) / len(found))
+    if abs(found.mean() - usual.mean()) > max(_START_GAP, stats.norm.isf(SIGNIFICANCE / 2) * error):
+        yield (
+            f"At the start of a sweep {found.mean():.0%} of the channels are open, where the model "
+            f"expects {usual.mean():.0%}. If the sweeps follow a step, give start='free' or the "
+            "state that they start in."
+        )
+
+
+def _dwell_times(
+    structure: ChannelStructure, seen: pd.DataFrame, expected: pd.DataFrame
+) -> Iterator[str]:
+    found, usual = (
+        dict(
+            list(stays(table, structure.dt).query("complete").groupby("open_channels")["duration"])
+        )
+        for table in (seen, expected)
+    )
+    shared = sorted(found.keys() & usual.keys())
+    for count in shared:
+        if min(len(found[count]), len(usual[count])) < 10:
+            continue
+        test = stats.ks_2samp(found[count], usual[count], method="asymp")
+        if test.pvalue < SIGNIFICANCE / len(shared) and test.statistic > _DWELL_GAP:
+            limit = test.statistic_location
+            yield (
+                f"The dwell times do not fit the scheme: of the stays with {count} channel(s) open, "
+                f"{np.mean(found[count] <= limit):.0%} last {limit:.2g} s or less, where the model "
+                f"expects {np.mean(usual[count] <= limit):.0%}. The rates are then averages over "
+                "states or periods that differ. See plot_dwell_times(); add a state, or fit a "
+                "steady part of the record."
+            )
+            return

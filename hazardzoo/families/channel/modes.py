@@ -1,0 +1,85 @@
+"""Starts near the modes that no climb from the histogram's levels would reach."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hazardzoo.arrays import Floats
+from hazardzoo.families.channel.structure import ChannelStructure
+from hazardzoo.priors import PriorTable, numeric
+
+# A start this far below the mode in log likelihood, plus so much a sample, is not worth a climb.
+_REACH, _REACH_PER_SAMPLE = 50.0, 1e-3
+
+
+class Rival(NamedTuple):
+    """Values with another shut level at one voltage, and the log likelihood that they lose."""
+
+    values: Floats
+    voltage: int
+    loss: float
+
+
+def stated_levels(
+    structure: ChannelStructure, priors: PriorTable, voltage: int
+) -> dict[int, float]:
+    """Return the median of each level's prior that the user set, by the level's position."""
+    entries = list(priors.values())
+    return {
+        place: float(numeric.quantile(entries[place].prior, np.array([0.5]))[0])
+        for place in structure.parameters.levels[voltage].tolist()
+        if not entries[place].is_default and numeric.is_proper(entries[place].prior)
+    }
+
+
+def at_stated_levels(
+    structure: ChannelStructure, priors: PriorTable, start: Floats
+) -> list[Floats]:
+    """Move a start to the levels that the user stated, if any; the other levels move with them."""
+    moved = start.copy()
+    for voltage, places in enumerate(structure.parameters.levels):
+        if stated := stated_levels(structure, priors, voltage):
+            first = min(stated)
+            moved[places] += stated[first] - start[first]
+            moved[list(stated)] = list(stated.values())
+    return [] if np.array_equal(moved, start) else [moved]
+
+
+def _shifted(structure: ChannelStructure, values: Floats, voltage: int, by: int) -> Floats | None:
+    """Count `by` more channels as open at every sample, with as many transitions as before."""
+    scheme, channels, moved = structure.scheme, structure.patch.channels, values.copy()
+    levels, sds = structure.parameters.levels[voltage], structure.parameters.sds[voltage]
+    step = values[levels[1]] - values[levels[0]]
+    mean = np.concatenate(structure.flattened(values, voltage)).mean() - values[levels[0]]
+    if not step or not 0 < (mean_open := mean / step) + by < channels:
+        return None
+    moved[levels] -= by * step
+    mean_open = np.clip(mean_open, 0.01, channels - 0.01)
+    # Every level starts with the noise of the mean one.
+    shut_variance, open_variance = values[sds[:2]] ** 2
+    moved[sds] = np.sqrt(abs(shut_variance + mean_open * (open_variance - shut_variance)))
+    after = np.clip(mean_open + by, 0.01, channels - 0.01)
+    faster = {True: mean_open / after, False: (channels - mean_open) / (channels - after)}
+    for place, edge in enumerate(scheme.log_rates.free):
+        was_open, is_open = (scheme.class_of[list(scheme.edges[edge])] > 0).tolist()
+        if was_open != is_open:
+            moved[place] *= faster[was_open] ** (1 / len(structure.voltages))
+    return moved
+
+
+def rivals(structure: ChannelStructure, values: Floats) -> list[Rival]:
+    """Return the plausible readings of a patch in which the shut level is one step away.
+
+    With many channels, all shut or all open may be rare or never seen. The levels that are seen
+    then fit nearly as well one step up or down, and each such reading is a mode.
+    """
+    if structure.patch.channels == 1:
+        return []
+    height, found = structure.log_likelihood(values).sum(), []
+    reach = _REACH + _REACH_PER_SAMPLE * sum(map(len, structure.sweeps))
+    for voltage in range(len(structure.voltages)):
+        for by in (-1, 1):
+            if (moved := _shifted(structure, values, voltage, by)) is not None:
+                loss = height - structure.log_likelihood(moved).sum()
+                found.append(Rival(moved, voltage, float(loss)))
+    return [rival for rival in found if rival.loss < reach]
