@@ -26,7 +26,12 @@ def real_table(name):
 
 def quietly(function, *arguments, **options):
     with warnings.catch_warnings():
-        for category in (hz.DataWarning, hz.ConvergenceWarning, hz.ExtrapolationWarning):
+        for category in (
+            hz.DataWarning,
+            hz.ConvergenceWarning,
+            hz.ExtrapolationWarning,
+            hz.ModelWarning,
+        ):
             warnings.simplefilter("ignore", category)
         return function(*arguments, **options)
 

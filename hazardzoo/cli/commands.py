@@ -3,6 +3,7 @@
 import io
 import shlex
 import sys
+import textwrap
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,6 +19,7 @@ from hazardzoo.errors import HazardzooError, listing, require_choice
 from hazardzoo.inference import storage
 from hazardzoo.reporting.output import csv_bytes, csv_text, destination, write_file
 from hazardzoo.reporting.parts import Table
+from hazardzoo.workflow.sensitivity_result import ORIGINAL
 
 
 def _check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:
@@ -32,10 +34,16 @@ def _check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None]
         seen.append(final)
 
 
-def _status(result: Any) -> int:
-    if problems := result.diagnostics().problems:
-        print(f"hazardzoo: do not trust this fit. {' '.join(problems)}", file=sys.stderr)
-    return UNTRUSTED if problems else OK
+def _tell_concerns(concerns: Sequence[str]) -> None:
+    for concern in concerns:
+        print(f"hazardzoo: concern: {concern}", file=sys.stderr)
+
+
+def _status(result: Any, given: Namespace) -> int:
+    verdict = result.diagnostics()
+    if verdict.problems:
+        print(f"hazardzoo: do not trust this fit. {' '.join(verdict.problems)}", file=sys.stderr)
+    return UNTRUSTED if verdict.problems or (given.strict and verdict.concerns) else OK
 
 
 def _aligned(summary: pd.DataFrame) -> str:
@@ -49,16 +57,22 @@ def fit(given: Namespace) -> int:
     _check_outputs([output, given.summary, given.report], spec.files)
     options = building.fit_options(spec.fit, given.method, given.random_seed)
     model, method = building.build_model(spec), options.pop("method")
+    # Standard error gets them too, since standard output may go to a file.
+    _tell_concerns(model.concerns)
     result = hz.fit(model, method, progressbar=not given.quiet, **options)
+    verdict = result.diagnostics()
+    _tell_concerns(verdict.concerns[len(model.concerns) :])
     result.info |= {"data_file": spec.file("data").name}
-    summary = result.summary(prob).rename_axis("parameter")
+    summary = result.summary(prob, at_zero=given.at_zero).rename_axis("parameter")
+    footnote = textwrap.fill(result.centring_note("--at-zero adds"), 100)
+    estimates = f"{_aligned(summary)}\n{footnote}".rstrip()
     try:
         result.save(output.resolve())
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(output)) from None
     finally:
         # Even if the fit cannot be saved, its estimates are not lost.
-        print(f"{_aligned(summary)}\n\n{result.diagnostics()}")
+        print(f"{verdict}\n\n{estimates}" if verdict.concerns else f"{estimates}\n\n{verdict}")
     if given.summary:
         write_file(given.summary, csv_bytes(summary))
     if given.report:
@@ -67,7 +81,7 @@ def fit(given: Namespace) -> int:
     tell(given, f"Wrote {', '.join(written)}.")
     if not given.report:
         tell(given, f"Next: hazardzoo report {shlex.quote(str(output))}")
-    return _status(result)
+    return _status(result, given)
 
 
 def _load(path: Path) -> Any:
@@ -80,10 +94,11 @@ def report(given: Namespace) -> int:
     result = _load(given.fit)
     output = given.output or given.fit.with_suffix(".html")
     _check_outputs([output], [given.fit])
+    _tell_concerns(result.diagnostics().concerns)
     prob = given.prob or 0.95
     hz.report(result, output, title=given.title, prob=prob, progressbar=not given.quiet)
     tell(given, f"Wrote {output}.")
-    return _status(result)
+    return _status(result, given)
 
 
 def predict(given: Namespace) -> int:
@@ -92,13 +107,14 @@ def predict(given: Namespace) -> int:
     if given.list:
         print(predictions.described(result))
         return OK
+    _tell_concerns(result.diagnostics().concerns)
     table = predictions.prediction_table(result, given)
     if given.output:
         write_file(given.output, csv_bytes(table))
         tell(given, f"Wrote {given.output}.")
     else:
         print(csv_text(table), end="")
-    return _status(result)
+    return _status(result, given)
 
 
 def sensitivity(given: Namespace) -> int:
@@ -123,10 +139,11 @@ def sensitivity(given: Namespace) -> int:
         result.plot().savefig(picture, format=given.plot.suffix[1:].lower(), dpi=130)
         write_file(given.plot, picture.getvalue())
     tell(given, f"Wrote {', '.join(str(path) for path in (output, given.plot) if path)}.")
-    poor = [*result.failures, *(n for n, fit in result.fits.items() if not fit.diagnostics().ok)]
+    poor = [*result.failures, *(n for n, fit in result.fits.items() if not fit.computation.ok)]
     if poor:
         print(f"hazardzoo: do not trust the results under {listing(poor)}.", file=sys.stderr)
-    return UNTRUSTED if poor else OK
+    concerns = result.fits[ORIGINAL].diagnostics().concerns
+    return UNTRUSTED if poor or (given.strict and concerns) else OK
 
 
 def spec(given: Namespace) -> int:

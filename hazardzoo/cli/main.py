@@ -13,7 +13,7 @@ from importlib import import_module
 from typing import Any
 
 from hazardzoo.cli.parser import FAILED, INTERRUPTED, parser
-from hazardzoo.errors import ConvergenceWarning, HazardzooError
+from hazardzoo.errors import ConvergenceWarning, HazardzooError, ModelWarning
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -104,4 +104,5 @@ def _plain_output() -> Iterator[None]:
         warnings.showwarning = show
         # The commands print the diagnostics themselves.
         warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", ModelWarning)
         yield

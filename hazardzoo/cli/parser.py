@@ -28,7 +28,7 @@ exit status:
   {OK}    done
   {FAILED}    an error in the spec, the data or a file
   {MISUSED}    an error in the command
-  {UNTRUSTED}    done, but a fit failed a check, such as convergence
+  {UNTRUSTED}    done, but a fit failed a check, such as convergence; with --strict, also a concern
   {INTERRUPTED}  interrupted
 """
 
@@ -104,6 +104,10 @@ def parser() -> argparse.ArgumentParser:
         own.add_argument("--method", choices=methods, help="in place of the spec's")
         own.add_argument("--random-seed", type=seed, metavar="N", help="in place of the spec's")
 
+    def strict(own: argparse.ArgumentParser) -> None:
+        meaning = f"exit with status {UNTRUSTED} if there is a concern about the model or the data"
+        own.add_argument("--strict", action="store_true", help=meaning)
+
     families = "".join(f"\n  {name:19}{meaning}" for name, meaning in FACTORIES.items())
     init = command("init", "write a working spec with sample data", f"families:{families}")
     init.add_argument(
@@ -116,14 +120,19 @@ def parser() -> argparse.ArgumentParser:
     output(fit, "the saved fit (default: the spec's name, ending in .nc)")
     fit.add_argument("--summary", type=path, metavar="FILE", help="also write the estimates as CSV")
     fit.add_argument("--report", type=path, metavar="FILE", help="also write the HTML report")
+    fit.add_argument(
+        "--at-zero", action="store_true", help="add the intercept or level with covariates at 0"
+    )
     method(fit)
     prob(fit)
+    strict(fit)
 
     report = command("report", "write a saved fit's report as one HTML page")
     report.add_argument("fit", type=path, help="a saved fit")
     output(report, "the page (default: the fit's name, ending in .html)")
     report.add_argument("--title", help="the page's heading")
     prob(report)
+    strict(report)
 
     predict = command("predict", "tabulate a saved fit's predictions as CSV")
     predict.add_argument("fit", type=path, help="a saved fit")
@@ -142,6 +151,7 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("--random-seed", type=seed, metavar="N", help="for simulated quantities")
     output(predict, "the table (default: standard output)")
     prob(predict)
+    strict(predict)
 
     sensitivity = command("sensitivity", "refit under other priors, and say what changes")
     sensitivity.add_argument("spec", type=path, help="a spec or a saved fit")
@@ -155,6 +165,7 @@ def parser() -> argparse.ArgumentParser:
     )
     method(sensitivity)
     prob(sensitivity)
+    strict(sensitivity)
 
     spec = command("spec", "write the spec that a saved fit holds")
     spec.add_argument("fit", type=path, help="a saved fit")

@@ -33,13 +33,14 @@ _AREAS = ["smr", "exceedance", "effect"]
 _VOLATILITY = ["forecast", "value_at_risk", "actual_variance", "one_step", "half_lives"]
 # The first is the default.
 QUANTITIES = {
-    "survival": _HISTORIES,
+    "survival": [*_HISTORIES, "mean_events"],
     "multistate": [_HISTORIES[1], _HISTORIES[0], *_HISTORIES[2:]],
     "discrete_duration": [
         "survival",
         "hazard",
         "event_probabilities",
         "cumulative_incidence",
+        "mean_events",
         "effect",
     ],
     "disease_map": _AREAS,
@@ -101,7 +102,8 @@ def _arguments(fit: Any, name: str, given: Namespace) -> dict[str, Any]:
                 raise HazardzooError(f"{name} takes no --{flag}.")
             arguments[key] = value
     if hasattr(fit.model, "grid") and "times" in parameters:
-        start = arguments.get("start_time", fit.model.grid[0])
+        start = arguments.get("start_time")
+        start = start if isinstance(start, int | float) else fit.model.grid[0]
         arguments.setdefault("times", np.linspace(start, fit.model.grid[-1], _TIMES + 1)[1:])
     if "steps" in parameters:
         arguments.setdefault("steps", _STEPS)

@@ -9,7 +9,8 @@ import numpy as np
 from hazardzoo import limits
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data.columns import reject, rows_of
-from hazardzoo.data.spells import NO_TRANSITION, Spells
+from hazardzoo.data.outcomes import NO_TRANSITION
+from hazardzoo.data.spells import Spells
 from hazardzoo.errors import DataError, HazardzooError, require_choice
 
 MOST_PERIODS = limits.PERIODS

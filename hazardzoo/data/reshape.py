@@ -12,15 +12,13 @@ from hazardzoo.data.columns import label, reject, rows_of
 from hazardzoo.data.transitions import split_transitions
 from hazardzoo.errors import DataError, DataWarning, listing, suggestion, warn
 
-_LAYOUT = ["id", "start", "stop", "from", "to"]
-
 
 def _with_covariates(
     spells: dict[str, Any], rows: pd.DataFrame, used: Sequence[str | None]
 ) -> pd.DataFrame:
     """Put the spell columns before those of `rows` that were not used to make them."""
     rest = rows.drop(columns=[name for name in used if name is not None]).reset_index(drop=True)
-    clash = [name for name in rest.columns if name in _LAYOUT]
+    clash = [name for name in rest.columns if name in spells]
     if clash:
         raise DataError(
             f"The result needs the column name {listing(clash)}. Rename it in the data."
@@ -47,6 +45,7 @@ def spells_from_wide(
     initial: str,
     transitions: Sequence[str] | None = None,
     id: str | None = None,
+    entry: str | None = None,
     origin: str | date | None = None,
     time_unit: str | None = None,
 ) -> pd.DataFrame:
@@ -66,14 +65,18 @@ def spells_from_wide(
     transitions : list of str, optional
         The possible transitions, as ``"a -> b"``. By default each state leads to all later ones.
     id : str, optional
-        The column of subjects; the index by default.
+        The column of subjects; by default the column ``id`` if there is one, and else the index.
+    entry : str, optional
+        The column of the time from which each subject is followed, for delayed entry. Events until
+        then decide the state in which it enters.
     origin, time_unit : optional
-        For times that are dates, as for `survival`. Here `origin` has no default.
+        For times that are dates, as for `survival`. Without `entry`, `origin` has no default.
 
     Returns
     -------
     DataFrame
-        Columns ``id, start, stop, from, to``, then the covariates.
+        Columns ``id, start, stop, from, to``, then the covariates. With `entry`, the column
+        ``entered`` holds when each state was entered, for that argument of `multistate`.
 
     Examples
     --------
@@ -88,16 +91,19 @@ def spells_from_wide(
     states = [label(initial), *map(label, events)]
     if len(set(states)) < len(states):
         raise DataError(f"The initial state {initial!r} cannot also be one of `events`.")
-    frame = _complete(data, [id, *(status for _, status in events.values())])
-    timed = [time for time, _ in events.values()]
-    frame, _, _ = durations.counted(
+    id = "id" if id is None and "id" in columns.as_frame(data) else id
+    frame = _complete(data, [id, entry, *(status for _, status in events.values())])
+    timed = [entry, *(time for time, _ in events.values())]
+    frame, _, notes = durations.counted(
         columns.respelt(frame, timed),
         timed,
-        start=None,
+        start=entry,
         id=None,
         origin=origin,
         time_unit=time_unit,
     )
+    for note in notes:
+        warn(note, DataWarning)
     subject = frame.index.to_series() if id is None else frame[id]
     reject(
         frame,
@@ -169,7 +175,15 @@ def spells_from_wide(
                 DataWarning,
             )
     row, start, stop, source, target = (np.concatenate(parts) for parts in zip(*steps, strict=True))
-    order = np.argsort(row, kind="stable")
+    order, entered = np.argsort(row, kind="stable"), start
+    if entry is not None:
+        since = columns.numbers(frame, entry)
+        last = order[np.append(np.diff(row[order]) != 0, True)]
+        remedy = "Correct it, or remove the subjects that were never followed."
+        reject(frame, since < 0, f"Column {entry!r} is negative", "Count time from the origin.")
+        reject(frame, stop[last] < since, f"Column {entry!r} is after the end of follow-up", remedy)
+        followed = (stop > since[row]) | (start >= since[row]) | np.isin(range(len(row)), last)
+        order, start = order[followed[order]], np.maximum(start, since[row])
     spells = {
         "id": subject.to_numpy()[row[order]],
         "start": start[order],
@@ -177,9 +191,9 @@ def spells_from_wide(
         "from": pd.Categorical.from_codes(source[order], states),
         "to": pd.Categorical.from_codes(target[order], states),
     }
-    return _with_covariates(
-        spells, frame.iloc[row[order]], [id, *{n for pair in events.values() for n in pair}]
-    )
+    spells |= {} if entry is None else {"entered": entered[order]}
+    used = [id, *{entry, *(name for pair in events.values() for name in pair)}]
+    return _with_covariates(spells, frame.iloc[row[order]], used)
 
 
 def _allowed(states: list[str], transitions: Sequence[str] | None) -> Any:

@@ -10,11 +10,14 @@ from scipy.sparse.csgraph import shortest_path
 
 from hazardzoo.arrays import Bools, Floats, Ints
 from hazardzoo.data import columns
-from hazardzoo.data.columns import label, reject, rows_of
+from hazardzoo.data.columns import reject, rows_of
+from hazardzoo.data.outcomes import NO_TRANSITION, outcomes, terminal_states
 from hazardzoo.errors import DataError, listing
 
-EVENT_FREE, EVENT = "event-free", "event"
-NO_TRANSITION = -1
+INSTANT_RULE = (
+    "Each counts as an event at that instant's hazard, with no time at risk; none is dropped or "
+    "moved."
+)
 # Times that differ by less than this share of the largest are the same instant.
 _SAME_INSTANT = 1e-12
 
@@ -37,6 +40,8 @@ class Spells:
         When the state was entered: the origin of the time in state.
     recurrent
         Whether an event returns the subject to the first state.
+    terminal
+        With recurrent events, the states of the causes that end a history instead.
     notes
         The rules that had to be applied, in words.
     """
@@ -52,6 +57,7 @@ class Spells:
     entered: Floats
     states: list[str]
     recurrent: bool = False
+    terminal: tuple[int, ...] = ()
     notes: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
@@ -60,6 +66,11 @@ class Spells:
     @property
     def ends_in_event(self) -> Bools:
         return self.target != NO_TRANSITION
+
+    @property
+    def recurs(self) -> Bools:
+        """For each state, whether it is a kind of event that leaves the subject at risk."""
+        return self.recurrent & ~np.isin(np.arange(len(self.states)), [0, *self.terminal])
 
     def take(self, rows: Any) -> Self:
         if rows.dtype == bool and rows.all():
@@ -105,11 +116,13 @@ def survival_spells(
     causes: Mapping[Any, str] | None,
     censored: Any,
     missing: str,
+    terminal: Sequence[str] | None = None,
 ) -> Spells:
     """Check one row a subject, or (entry, time] rows."""
     notes: list[str] = []
     frame, position = _complete(data, [time, event, entry, id], covariates, missing, notes)
-    states, target = _outcomes(frame, event, causes, censored)
+    states, target = outcomes(frame, event, causes, censored)
+    ending = None if terminal is None else terminal_states(terminal, causes, states)
     start, stop = _interval(frame, entry, time)
     zeros = np.zeros(len(frame))
     subject, subjects = _subjects(frame, id)
@@ -138,8 +151,41 @@ def survival_spells(
         renewed = _follows(spells) & np.roll(spells.ends_in_event, 1)
         origin = np.where(renewed, np.roll(spells.stop, 1), 0.0)
         entered = _carry_forward(origin, renewed | ~_follows(spells))
-        spells = replace(spells, entered=entered, recurrent=bool(renewed.any()))
+        spells = _with_recurrence(replace(spells, entered=entered), renewed, ending, id)
+    elif ending is not None and len(ending) < len(states) - 1:
+        raise DataError(
+            "Causes that are not `terminal` recur, so the model needs `id`, and `entry` for the "
+            "start of each row. If the times are gaps between events, add them up within each "
+            "subject, and put s(time_in_state) in the formula."
+        )
     return _finish(spells, covariates, missing, time)
+
+
+def _with_recurrence(
+    spells: Spells, renewed: Bools, terminal: tuple[int, ...] | None, id: str
+) -> Spells:
+    """Check which causes end a history, or infer it. `renewed` rows follow an event."""
+    before, causes = np.roll(spells.target, 1), np.arange(1, len(spells.states))
+    if terminal is not None:
+        _reject_pairs(
+            spells,
+            renewed & np.isin(before, terminal),
+            id,
+            "A row follows a terminal event",
+            "Remove the later rows, or take that cause out of `terminal`.",
+        )
+        recurrent = len(terminal) < len(causes)
+        return replace(spells, recurrent=recurrent, terminal=terminal if recurrent else ())
+    if not renewed.any():
+        return spells
+    terminal = tuple(np.setdiff1d(causes, before[renewed]).tolist())
+    if names := [spells.states[state] for state in terminal]:
+        spells.notes.append(
+            f"No row ever follows {listing(names)}, so that is taken to end a subject's history, "
+            f"and the other causes to recur. Pass terminal={names} to confirm this, or another "
+            "list to correct it."
+        )
+    return replace(spells, recurrent=True, terminal=terminal)
 
 
 def multistate_spells(
@@ -208,40 +254,9 @@ def _finish(spells: Spells, covariates: Sequence[str], missing: str, stop: str) 
     if instant.any():
         spells.notes.append(
             f"{instant.sum()} event(s) happen at the instant their spell starts "
-            f"({rows_of(spells.frame, instant)}). Each counts as an event at that instant's "
-            "hazard, with no time at risk; none is dropped or moved."
+            f"({rows_of(spells.frame, instant)}). {INSTANT_RULE}"
         )
     return spells
-
-
-def _outcomes(
-    frame: pd.DataFrame, event: str, causes: Mapping[Any, str] | None, censored: Any
-) -> tuple[list[str], Ints]:
-    censoring = [label(code) for code in np.ravel(np.array(censored, dtype=object))]
-    if causes is None:
-        if censoring != ["0"]:
-            raise DataError("`censored` goes with `causes`, which names the codes of the events.")
-        remedy = "To use other codes, name them all: causes={1: 'relapse', 3: 'death'}, censored=2."
-        return [EVENT_FREE, EVENT], np.where(
-            columns.indicator(frame, event, remedy), 1, NO_TRANSITION
-        )
-    states = list(dict.fromkeys([EVENT_FREE, *map(label, causes.values())]))
-    targets = {label(code): states.index(label(name)) for code, name in causes.items()}
-    if not targets or 0 in targets.values() or set(targets) & set(censoring):
-        raise DataError(
-            f"`causes` must name one or more events, none of them {EVENT_FREE!r}, and no code "
-            f"can be both a cause and censored (censored={censored!r})."
-        )
-    targets |= dict.fromkeys(censoring, NO_TRANSITION)
-    codes = columns.label_codes(frame[event], list(targets))
-    unknown = listing(frame[event][codes < 0].unique().tolist())
-    reject(
-        frame,
-        codes < 0,
-        f"Column {event!r} has unknown codes ({unknown})",
-        "Add them to `causes` or to `censored`.",
-    )
-    return states, np.array(list(targets.values()))[codes]
 
 
 def _interval(frame: pd.DataFrame, start: str | None, stop: str) -> tuple[Floats, Floats]:

@@ -1,5 +1,6 @@
 """Models whose predictor is a sum of terms: their PyMC variables, and their fast routes."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,14 +9,17 @@ import xarray as xr
 
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import DataError, DataWarning, listing, warn
+from hazardzoo.inference.additive_concerns import missing_value_codes
 from hazardzoo.inference.laplace import laplace
 from hazardzoo.inference.latent import Latent, Likelihood
 from hazardzoo.inference.model import Model, Specification
+from hazardzoo.inference.spatial_concerns import graph_concerns
 from hazardzoo.inference.target import Target, additive_target
 from hazardzoo.inference.variables import define_point
 from hazardzoo.priors import PriorSpec, PriorTable
 from hazardzoo.priors.table import NamedPrior, variable_name
 from hazardzoo.terms.information import Arrow
+from hazardzoo.terms.linear import Linear
 from hazardzoo.terms.parameters import Block, Coefficient, Parameters
 from hazardzoo.terms.predictor import Predictor
 
@@ -83,8 +87,10 @@ class Structure:
             elif own > 0:
                 redundant.append(coefficient.name)
         if unidentified and len(self.predictor.equations) == 1:
+            terms = (term for term in self.predictor.terms if isinstance(term, Linear))
             raise DataError(
-                f"Among the rows at risk, {'; '.join(unidentified[:8])}. Remove it from the "
+                "".join(term.empty_cells(self.specification.data.dropna()) for term in terms)
+                or f"Among the rows at risk, {'; '.join(unidentified[:8])}. Remove it from the "
                 "formula."
             )
         if unidentified:
@@ -126,6 +132,13 @@ class AdditiveModel(Model):
     def _define(self) -> None:
         point = define_point(self._parameters, self.prior_table, self.structure.curvature)
         self.observations.register(point)
+
+    def _data_concerns(self) -> Iterable[str]:
+        yield from missing_value_codes(self.structure)
+        yield from graph_concerns(self.structure)
+
+    def centring(self) -> dict[str, dict[str, float]]:
+        return self.structure.predictor.centring(self.prior_table)
 
     def latent(self) -> Latent:
         return Latent(self._parameters, self.structure.likelihood, self.prior_table)

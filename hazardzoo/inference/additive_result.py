@@ -1,6 +1,6 @@
 """Reporting and plotting the terms of an additive model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from hazardzoo import limits, plotting
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import ExtrapolationWarning, HazardzooError, suggestion, warn
+from hazardzoo.inference.additive_concerns import prior_sets_estimates
 from hazardzoo.inference.diagnostics import Diagnostics
 from hazardzoo.inference.observations import Units
 from hazardzoo.inference.result import Fit, thinned
@@ -69,6 +70,9 @@ class AdditiveFit(Fit):
                 "With few events in each group, ADVI's interval for a frailty's sd tends to be "
                 "too narrow."
             )
+
+    def _fit_concerns(self) -> Iterable[str]:
+        return prior_sets_estimates(self)
 
     def log_likelihood(self, *, draws: int | None = 1000, progressbar: bool = True) -> xr.DataArray:
         """Return the log density of each subject or region, its own random effects integrated out.

@@ -208,6 +208,10 @@ class Model(pm.Model):
         """Where parameters can swap names and change nothing, name them as a fit does."""
         return points
 
+    def centring(self) -> dict[str, dict[str, float]]:
+        """Say how much of each effect each level holds, because its covariate is centred."""
+        return {}
+
     def derived_names(self) -> list[str]:
         """Name the scalars that a summary has beside those with priors."""
         return []

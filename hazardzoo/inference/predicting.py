@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,18 +11,20 @@ from numpy.typing import ArrayLike
 
 from hazardzoo.arrays import Floats
 from hazardzoo.data import columns
+from hazardzoo.data.spells import Spells
 from hazardzoo.errors import HazardzooError, suggestion
 from hazardzoo.inference.additive import Structure
 from hazardzoo.inference.draws import over_draws
-from hazardzoo.terms.profiles import FrailtyRule, Subjects, typical_row
+from hazardzoo.terms.profiles import FrailtyRule, typical_row
+from hazardzoo.terms.subjects import Subjects
 
 
 @dataclass(frozen=True)
 class Options:
     """What every prediction takes; each family's fit documents them."""
 
-    start_time: float | None = None
-    time_in_state: float = 0.0
+    start_time: ArrayLike | None = None
+    time_in_state: ArrayLike | None = None
     frailty: FrailtyRule = None
     changes: str | None = None
     draws: int | None = None
@@ -41,13 +42,35 @@ class Options:
                     f"This prediction has no option {name!r}. {suggestion(name, names)}"
                 )
         options = cls(**given)
-        for name in ("start_time", "time_in_state"):
-            value = getattr(options, name)
-            if value is not None and not (isinstance(value, Real) and 0 <= float(value) < np.inf):
-                raise HazardzooError(f"`{name}` must be a number, 0 or more.")
         if not isinstance(options.paths, int) or not 1 <= options.paths <= 2**22:
             raise HazardzooError(f"`paths` must be a whole number from 1 to {2**22:,}.")
         return options
+
+    def by_subject(self, name: str, subjects: Subjects, default: float) -> Floats:
+        """Read an option that is one time, a time for each subject, or a column's name."""
+        given, count = getattr(self, name), len(subjects.rows)
+        if given is None:
+            return np.full(count, default)
+        if isinstance(given, str):
+            if not columns.matches(subjects.frame.columns, given):
+                raise HazardzooError(
+                    f"`{name}` must be a number or a column of `newdata`, not {given!r}."
+                )
+            column = columns.numbers(columns.select(subjects.frame, [given]), given)
+            if any(np.ptp(column[rows]) for rows in subjects.rows):
+                raise HazardzooError(f"Column {given!r} must have one `{name}` for each path.")
+            given = column[[rows[0] for rows in subjects.rows]]
+        elif isinstance(given, pd.Series) and given.index.is_unique:
+            given = given.loc[subjects.labels] if set(subjects.labels) <= {*given.index} else given
+        values = np.asarray(given)
+        if values.dtype.kind not in "iuf" or not np.all((values >= 0) & (values < np.inf)):
+            raise HazardzooError(f"`{name}` must be a number, 0 or more, or one for each subject.")
+        if values.shape not in ((), (1,), (count,)):
+            raise HazardzooError(
+                f"`{name}` has {values.size} values for {count} subject(s). Give one for all, or "
+                "one for each subject of `newdata`."
+            )
+        return np.broadcast_to(values.astype(float), count)
 
 
 def as_times(times: ArrayLike, earliest: float) -> Floats:
@@ -63,6 +86,15 @@ def as_times(times: ArrayLike, earliest: float) -> Floats:
             "ask for later times."
         )
     return values
+
+
+def recurring_causes(spells: Spells) -> list[str]:
+    if not spells.recurrent:
+        raise HazardzooError(
+            "No event of this model recurs, so `cumulative_incidence` is its expected number. For "
+            "recurrent events, give the factory `entry`, `id` and `terminal`."
+        )
+    return [state for state, recurs in zip(spells.states, spells.recurs, strict=True) if recurs]
 
 
 def subjects_of(

@@ -15,10 +15,13 @@ from hazardzoo.errors import HazardzooError, require_count
 from hazardzoo.inference import diagnostics, storage
 from hazardzoo.inference.diagnostics import Diagnostics
 from hazardzoo.inference.mixing import mixing
+from hazardzoo.inference.summary import Summary
 from hazardzoo.priors.table import variable_name
 
 if TYPE_CHECKING:
     from hazardzoo.inference.model import Model
+
+AT_ZERO = " at zero"
 
 
 def tails(prob: float) -> list[float]:
@@ -80,13 +83,19 @@ class Fit:
         points = self.pooled_points()
         return self.model.observations.simulate(points[rng.integers(len(points))], rng)
 
-    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+    def summary(self, prob: float = 0.95, *, at_zero: bool = False) -> pd.DataFrame:
         """Tabulate the scalar parameters, in the units of the data.
+
+        ``Intercept`` and ``baseline.level`` are the predictor at the covariates' means, as a
+        footnote to the printed table says.
 
         Parameters
         ----------
         prob : float
             The probability between `lower` and `upper`, with equal tails.
+        at_zero : bool
+            Add rows such as ``Intercept at zero``: the level where every number in an ordinary
+            term is 0 and every factor is at its reference, as R's ``glm`` reports it.
 
         Returns
         -------
@@ -102,7 +111,7 @@ class Fit:
         >>> fit.summary().loc["ulcer", ["mean", "sd"]].round(1).tolist()
         [1.5, 0.3]
         """
-        names, draws = self._scalars("posterior")
+        names, draws = self._scalars("posterior", at_zero)
         pooled = draws.reshape(len(names), -1)
         lower, upper = np.quantile(pooled, tails(prob), axis=1)
         table = {
@@ -114,20 +123,35 @@ class Fit:
         if self.method == "nuts":
             table |= mixing(draws, tail=True)
         if self.method == "laplace":
-            table["mode"] = self._scalars("mode")[1][:, 0, 0]
+            table["mode"] = self._scalars("mode", at_zero)[1][:, 0, 0]
         if "sandwich" in self.idata:
-            sandwich = self._scalars("sandwich")[1].std(axis=(1, 2), ddof=1)
+            sandwich = self._scalars("sandwich", at_zero)[1].std(axis=(1, 2), ddof=1)
             priors = self.model.prior_table
+            effects = (name.removesuffix(AT_ZERO) for name in names)
             table["sandwich_sd"] = np.where(
-                [n in priors and priors[n].domain == "real" for n in names], sandwich, np.nan
+                [n in priors and priors[n].domain == "real" for n in effects], sandwich, np.nan
             )
-        return pd.DataFrame(table, index=names)
+        return Summary(table, index=names).noting(self.centring_note())
 
-    def _scalars(self, group: str) -> tuple[list[str], Any]:
+    def centring_note(self, remedy: str = "summary(at_zero=True) adds") -> str:
+        # Empty where nothing is centred.
+        if not (levels := list(self.model.centring())):
+            return ""
+        if len(levels) > 1:
+            return f"Each level is at the covariates' means. {remedy} its value at zero."
+        draws = self._scalars("posterior", at_zero=True)[1][-1]
+        return (
+            f"{levels[0]} is at the covariates' means. With them at zero it is {draws.mean():.4g} "
+            f"(sd {draws.std(ddof=1):.2g}); {remedy} that row."
+        )
+
+    def _scalars(self, group: str, at_zero: bool = False) -> tuple[list[str], Any]:
         draws, priors = self.idata[group].to_dataset(), self.model.prior_table
         found = {name: entry.read(draws) for name, entry in priors.items()}
         named = {variable_name(form) for entry in priors.values() for form in entry.spellings}
         found |= {str(n): v.to_numpy() for n, v in draws.items() if v.ndim == 2 and n not in named}
+        for level, held in self.model.centring().items() if at_zero else ():
+            found[level + AT_ZERO] = found[level] - sum(found[n] * c for n, c in held.items())
         return list(found), np.array(list(found.values()), dtype=float)
 
     def scalars(self) -> dict[str, Floats]:

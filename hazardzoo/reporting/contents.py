@@ -79,7 +79,7 @@ def _histories(fit: Any, prob: float) -> Contents:
     follow = "The model's curve should follow the steps of the {} estimate."
     hazards = partial(fit.plot_cumulative_hazards, prob)
     contents.checks.append(Plot("Cumulative hazards", follow.format("Nelson-Aalen"), hazards))
-    if not spells.recurrent:
+    if spells.terminal or not spells.recurrent:
         caption = follow.format("Aalen-Johansen" if several else "Aalen-Johansen (Kaplan-Meier)")
         occupancy = partial(fit.plot_state_occupancy, prob)
         contents.checks.append(Plot("State probabilities", caption, occupancy))

@@ -7,6 +7,7 @@ from os import PathLike
 from typing import Any
 
 import jinja2
+import numpy as np
 import pandas as pd
 
 from hazardzoo.data.columns import labels
@@ -71,7 +72,7 @@ def report(
     contents = CONTENTS[specification.factory](fit, prob)
     arguments = pd.Series(dict(_flattened(specification.arguments)), name="value")
     sections = {
-        "Estimates": [estimates, *contents.estimates],
+        "Estimates": [*estimates, *contents.estimates],
         "Checks": contents.checks,
         "Data and model": [
             Table(f"hz.{specification.factory}", arguments.rename_axis("argument").to_frame()),
@@ -125,13 +126,22 @@ def _facts(fit: Fit, data: str, prob: float) -> dict[str, str]:
     return facts
 
 
-def _estimates(fit: Fit, prob: float) -> Table:
+def _estimates(fit: Fit, prob: float) -> list[Table]:
     caption = "Posterior means, standard deviations and intervals."
     if "formula" in fit.model.specification.arguments:
         caption += " Effects add on the link's scale; an .sd is the typical size of its term."
     if fit.method == "nuts":
         caption += " r_hat should be below 1.01, and ess_bulk, the effective draws, above 400."
-    return Table("Parameters", fit.summary(prob).rename_axis("parameter"), caption, "summary.csv")
+    table = fit.summary(prob, at_zero=True).rename_axis("parameter")
+    at_zero = np.arange(len(table)) >= len(table) - len(levels := fit.model.centring())
+    if not levels:
+        return [Table("Parameters", table, caption, "summary.csv")]
+    caption += " An Intercept or a baseline's level is at the covariates' means."
+    meaning = "With every number in an ordinary term at 0, and every factor at its reference."
+    return [
+        Table("Parameters", table[~at_zero], caption, "summary.csv"),
+        Table("Levels at zero", table[at_zero], meaning),
+    ]
 
 
 def _priors(fit: Fit) -> list[Table | Plot]:

@@ -29,6 +29,24 @@ _SPECIALS: dict[str, tuple[int, int, tuple[str, ...]]] = {
 }
 _COLUMN_OPTIONS = ("by", "slope")
 _COUNTLESS = 10**9
+# What to write in place of other packages' functions.
+_INSTEAD = {
+    "cluster": "There is no robust variance by cluster: for rows that belong together, use "
+    "frailty(g).",
+    "Surv": "Give only what follows the '~'; the arguments `time` and `event` name the outcome.",
+    "tt": "For an effect that varies over time, use tv(x).",
+    **dict.fromkeys(
+        ("factor", "as.factor", "relevel", "ordered"),
+        "To use a column as a factor, write C(g), or C(g, ref='a') to choose the reference level.",
+    ),
+    **dict.fromkeys(
+        ("pspline", "ns", "bs", "rcs", "cr", "sx", "poly"), "For a curved effect, use s(x)."
+    ),
+    **dict.fromkeys(
+        ("frailty.gamma", "frailty.gaussian"),
+        "Use frailty(g), which is normal on the log scale, or frailty(g, dist='gamma').",
+    ),
+}
 
 # The two ranges hold accents and vowel signs, which \w leaves out.
 _TOKEN = re.compile(
@@ -42,12 +60,19 @@ _TOKEN = re.compile(
 
 @dataclass(frozen=True)
 class Special:
-    """A call such as ``s(x, by=w, knots=10)``."""
+    """A call such as ``s(x, by=w, knots=10)``.
+
+    Attributes
+    ----------
+    depths
+        For nested frailties, how many of the first `arguments` make each one's groups.
+    """
 
     function: str
     arguments: tuple[Expression, ...] = ()
     column_options: Mapping[str, list[Expression]] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)
+    depths: tuple[int, ...] = (1,)
 
     @property
     def by(self) -> Expression | None:
@@ -83,8 +108,9 @@ def parse(text: str) -> Formula:
         raise FormulaError(f"A formula can have at most {limits.FORMULA_CHARACTERS:,} characters.")
     safe, names = _replace_names(text)
     safe = safe.strip().removeprefix("~").replace("^", "**")
-    if "~" in re.sub(r"'[^']*'|\"[^\"]*\"", "", safe):
-        raise FormulaError(f"{text!r}: give only what follows the '~'; arguments name the outcome.")
+    _reject_other_notations(text, re.sub(r"'[^']*'|\"[^\"]*\"", "''", safe))
+    # Python has no a:b, so within these calls it is read as a @ b.
+    safe = re.sub(r"(frailty|strata)\([\w\s:/,]*", lambda call: call[0].replace(":", "@"), safe)
     if _count_terms(safe) > limits.FORMULA_TERMS:
         raise FormulaError(
             f"The formula is too large to expand; the limit is {limits.FORMULA_TERMS:,} terms. "
@@ -117,6 +143,21 @@ def parse(text: str) -> Formula:
         elif not isinstance(term[0], ast.Constant) or len(term) > 1:
             linear.append(tuple(Expression(tree, names) for tree in term))
     return Formula(tuple(linear), tuple(specials))
+
+
+def _reject_other_notations(text: str, unquoted: str) -> None:
+    if "~" in unquoted:
+        raise FormulaError(f"{text!r}: give only what follows the '~'; arguments name the outcome.")
+    if re.search(r"(?<![\w.])\.(?![\w.])", unquoted):
+        raise FormulaError(
+            f"{text!r}: '.' does not stand for all the other columns here. Name them, or build "
+            "the formula from a list, as ' + '.join(names)."
+        )
+    if re.search(r"(?<!\w)\(\s*[01]\b[^()]*\|", unquoted) and "I(" not in unquoted:
+        raise FormulaError(
+            f"{text!r}: write a random intercept (1 | g) as frailty(g), and a random slope as "
+            "frailty(g, slope=x)."
+        )
 
 
 def _count_terms(safe: str) -> int:
@@ -161,7 +202,7 @@ def _replace_names(text: str) -> tuple[str, dict[str, str]]:
         if token["after"]:
             called, name = token["after"].endswith("("), name.removeprefix("np.")
             if called and name not in (*_SPECIALS, *FUNCTION_NAMES):
-                known = suggestion(name, [*_SPECIALS, *FUNCTION_NAMES])
+                known = _INSTEAD.get(name) or suggestion(name, [*_SPECIALS, *FUNCTION_NAMES])
                 raise FormulaError(f"{text!r} calls {name}(), which formulas do not have. {known}")
             return name + token["after"].strip()
         if name is None or token["name"] in ("True", "False", "None"):
@@ -180,7 +221,7 @@ def _special_name(tree: ast.expr) -> str | None:
 
 
 def _special(call: Any, names: Mapping[str, str]) -> Special:
-    function, shown = call.func.id, restore_names(ast.unparse(call), names)
+    function, shown = call.func.id, restore_names(ast.unparse(call), names).replace(" @ ", ":")
     fewest, most, allowed = _SPECIALS[function]
     if not fewest <= len(call.args) <= most:
         count = {
@@ -207,16 +248,30 @@ def _special(call: Any, names: Mapping[str, str]) -> Special:
             trees = keyword.value.elts if several else [keyword.value]
             column_options[keyword.arg] = [_column(tree, names) for tree in trees]
     arguments = list(call.args)
-    # frailty(centre/patient) lists the nested groups, outermost first.
-    while (
-        function == "frailty"
-        and arguments
-        and isinstance(getattr(arguments[0], "op", None), ast.Div)
-    ):
-        arguments[:1] = [arguments[0].left, arguments[0].right]
-    return Special(
-        function, tuple(_column(tree, names) for tree in arguments), column_options, options
-    )
+    depths: tuple[int, ...] = (1,)
+    if function == "strata":
+        arguments = [tree for argument in arguments for tree in _crossed(argument)]
+    if function == "frailty" and arguments:
+        arguments, depths = _nested(arguments[0])
+    columns = tuple(_column(tree, names) for tree in arguments)
+    return Special(function, columns, column_options, options, depths)
+
+
+def _crossed(tree: ast.expr) -> list[ast.expr]:
+    match tree:
+        case ast.BinOp(left, ast.MatMult(), right):
+            return [*_crossed(left), right]
+    return [tree]
+
+
+def _nested(tree: ast.expr) -> tuple[list[ast.expr], tuple[int, ...]]:
+    """List the groups, outermost first: a/b has a frailty at each depth, and a:b only one."""
+    match tree:
+        case ast.BinOp(left, ast.Div() | ast.MatMult() as sign, right):
+            outer, depths = _nested(left)
+            kept = depths if isinstance(sign, ast.Div) else depths[:-1]
+            return [*outer, right], (*kept, len(outer) + 1)
+    return [tree], (1,)
 
 
 def _column(tree: ast.expr, names: Mapping[str, str]) -> Expression:

@@ -238,7 +238,7 @@ def frailty_terms(
             call if depth == len(groups) else plain,
             setting,
         )
-        for depth in range(1, len(groups) + 1)
+        for depth in call.depths
     ]
     if call.options.get("kind", "constant") != "constant":
         return [*frailties, Drift(frailties[-1], call, setting)]

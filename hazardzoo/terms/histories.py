@@ -201,10 +201,13 @@ def history_predictor(
     )
     for term in predictor.terms:
         if isinstance(term, Frailty) and _single_spells(term, spells, transitions):
+            own_copy = len(term.equations) < len(transitions)
             spells.notes.append(
                 f"{term.name} is only weakly identified: no group has more than one event, so it "
                 "competes with the baseline and with time-varying effects, and its sd rests "
                 "largely on the prior. Compare priors, or leave it out."
+                + " The key '*' shares one frailty between the transitions."
+                * own_copy
             )
     return predictor
 

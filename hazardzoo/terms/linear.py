@@ -2,14 +2,15 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import formulaic
 import numpy as np
 import pandas as pd
 
 from hazardzoo import limits
-from hazardzoo.arrays import Floats
+from hazardzoo.arrays import Floats, Ints
 from hazardzoo.errors import DataError, FormulaError
 from hazardzoo.terms.base import Piece, Setting, Term
 from hazardzoo.terms.expression import Expression, Variable, centre_and_spread
@@ -19,6 +20,25 @@ from hazardzoo.terms.parameters import Coefficient
 _COPIES_OF_DESIGN = 4
 # A factor in a column name of formulaic's, such as "v0_[T.2]:v1_".
 _FACTOR = re.compile(r"(v\d+_)(?:\[(T\.)?(\d+)\])?")
+
+_MOST_CELLS = 100_000
+
+
+class Cells(NamedTuple):
+    """The combinations of a term's factors: each row's, and each factor's name and levels."""
+
+    term: str
+    codes: Ints
+    levels: dict[str, list[str]]
+
+    @property
+    def size(self) -> int:
+        return math.prod(map(len, self.levels.values()))
+
+    def described(self, cell: int) -> str:
+        codes = np.unravel_index(cell, [len(levels) for levels in self.levels.values()])
+        pairs = zip(self.levels.items(), codes, strict=True)
+        return " and ".join(f"{name} = {levels[code]}" for (name, levels), code in pairs)
 
 
 class Linear(Term):
@@ -33,6 +53,11 @@ class Linear(Term):
     centred
         Whether the baselines' levels can absorb a constant, so that centring the columns
         changes the meaning of those levels but not the model.
+
+    Attributes
+    ----------
+    variables_of, centres
+        For each of the `coefficients`, the variables that it multiplies, and its column's centre.
     """
 
     def __init__(
@@ -44,7 +69,7 @@ class Linear(Term):
         centred: bool,
         setting: Setting,
     ) -> None:
-        self.name, self.equations = f"{prefix}linear", equations
+        self.name, self.equations, self.prefix = f"{prefix}linear", equations, prefix
         written = {product[0].label for product in products if len(product) == 1}
         extra = {e.label: e for e in implied if e.label not in written}
         products = [*products, *((expression,) for expression in extra.values())]
@@ -79,10 +104,10 @@ class Linear(Term):
             map(self._label, self._factors),
         )
         optional = {i - 1 for label in extra for i in spec.term_indices[stand_in[label]]}
-        self._centres = setting.choices.decide(
+        self.centres = setting.choices.decide(
             f"{self.name}.centres", lambda: values.mean(axis=0) * centred
         )
-        self._coefficients = [
+        self.coefficients = [
             Coefficient(
                 prefix + label,
                 prefix + label,
@@ -91,15 +116,43 @@ class Linear(Term):
             )
             for i, (label, column) in enumerate(zip(labels, values.T, strict=True))
         ]
-        self.members = list(self._coefficients)
+        self.members = list(self.coefficients)
+        self.variables = list(self._variables.values())
+        self.variables_of = [[self._variables[key] for key, *_ in f] for f in self._factors]
         self._main_effects = {
-            label: [self._coefficients[i - 1] for i in spec.term_indices[stand_in[label]]]
+            label: [self.coefficients[i - 1] for i in spec.term_indices[stand_in[label]]]
             for label in {*written, *extra}
         }
 
     def main_effect(self, label: str) -> list[Coefficient]:
         """Return the coefficients of a variable alone: one, or one for each contrast."""
         return self._main_effects[label]
+
+    def cells(self, frame: pd.DataFrame) -> Iterator[Cells]:
+        """Classify the rows by each term of factors and two-valued numbers, main effects first."""
+        coded = {variable: _as_factor(variable, frame) for variable in self.variables}
+        for product in sorted(dict.fromkeys(map(tuple, self.variables_of)), key=len):
+            factors = {v.label: found for v in product if (found := coded[v]) is not None}
+            sizes = [len(levels) for _, levels in factors.values()]
+            if len(factors) == len(product) and math.prod(sizes) <= _MOST_CELLS:
+                yield Cells(
+                    ":".join(factors),
+                    np.ravel_multi_index([codes for codes, _ in factors.values()], sizes),
+                    {name: levels for name, (_, levels) in factors.items()},
+                )
+
+    def empty_cells(self, frame: pd.DataFrame) -> str:
+        """Say which combinations of an interaction have no rows, if any."""
+        for cells in self.cells(frame):
+            empty = np.flatnonzero(np.bincount(cells.codes, minlength=cells.size) == 0)
+            if len(cells.levels) > 1 and len(empty):
+                more = f" (nor {len(empty) - 1} other combinations)" * (len(empty) > 1)
+                return (
+                    f"No row at risk has {cells.described(empty[0])}{more}, so the interaction "
+                    f"{cells.term!r} cannot be estimated. Merge that level with another, or join "
+                    "the terms by + in place of * or :."
+                )
+        return ""
 
     def _label(self, factors: list[tuple[str, str, str]]) -> str:
         parts = []
@@ -125,8 +178,18 @@ class Linear(Term):
 
     def pieces(self, frame: pd.DataFrame, equation: int) -> list[Piece]:
         values = self._values(frame).T
-        values -= self._centres
-        return [Piece(values, np.array([[c.index for c in self._coefficients]]))]
+        values -= self.centres
+        return [Piece(values, np.array([[c.index for c in self.coefficients]]))]
+
+
+def _as_factor(variable: Variable, frame: pd.DataFrame) -> tuple[Ints, list[str]] | None:
+    if variable.levels is not None:
+        return variable.codes(frame), [repr(level) for level in variable.levels]
+    values = variable.numbers(frame)
+    low, high = values.min(), values.max()
+    if low < high and ((values == low) | (values == high)).all():
+        return (values == high).astype(int), [f"{low:g}", f"{high:g}"]
+    return None
 
 
 def _require_room(
@@ -155,11 +218,11 @@ class Intercept(Term):
     name, equations = "Intercept", (0,)
 
     def __init__(self, centre: float) -> None:
-        self._level = Coefficient(self.name, self.name, centre=centre)
-        self.members, self.columns = [self._level], []
+        self.levels = [Coefficient(self.name, self.name, centre=centre)]
+        self.members, self.columns = [*self.levels], []
 
     def pieces(self, frame: pd.DataFrame, equation: int) -> list[Piece]:
-        return [Piece(np.ones((len(frame), 1)), np.array([[self._level.index]]))]
+        return [Piece(np.ones((len(frame), 1)), np.array([[self.levels[0].index]]))]
 
 
 class Offset:

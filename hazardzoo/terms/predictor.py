@@ -1,6 +1,6 @@
 """The terms of every equation, from formulas that each name some of the equations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,9 +61,8 @@ class Predictor:
         )
         terms: list[Term] = list(baselines)
         for entry in entries:
-            terms += _effects_of(
-                entry, _levels_absorb(entry, baselines, len(self.equations)), setting
-            )
+            shares = _level_shares(entry.equations, baselines, len(self.equations))
+            terms += _effects_of(entry, shares is not None, setting)
         if setting.correlated_steps:
             terms += _joint_steps(terms)
         self.terms = sorted(terms, key=lambda term: (-len(term.equations), term.equations))
@@ -82,6 +81,29 @@ class Predictor:
 
     def effects(self) -> dict[str, Effect]:
         return {name: effect for term in self.terms for name, effect in term.effects().items()}
+
+    def centring(self, present: Collection[str]) -> dict[str, dict[str, float]]:
+        """Say how much of each linear effect each level has absorbed, by the columns' centring.
+
+        `present` names the parameters that are not redundant.
+        """
+        baselines = [
+            term
+            for term in self.terms
+            if isinstance(term, Baseline | Intercept)
+            and all(c.name in present for c in term.levels)
+        ]
+        found: dict[str, dict[str, float]] = {}
+        for term in (t for t in self.terms if isinstance(t, Linear) and t.centres.any()):
+            shares = _level_shares(term.equations, baselines, len(self.equations))
+            for baseline, share in zip(baselines, [] if shares is None else shares, strict=False):
+                for level in baseline.levels if abs(share) > 1e-9 else ():
+                    found.setdefault(level.name, {}).update(
+                        (c.name, share * centre)
+                        for c, centre in zip(term.coefficients, term.centres, strict=True)
+                        if c.name in present
+                    )
+        return found
 
     def _baselines(self, entries: Sequence[Entry], setting: Setting) -> list[Baseline]:
         calls = [
@@ -172,14 +194,17 @@ def _joint_steps(terms: Sequence[Term]) -> list[Term]:
     return joint
 
 
-def _levels_absorb(entry: Entry, baselines: Sequence[Term], n_equations: int) -> bool:
-    """Tell whether the baselines' levels can add a constant to just this entry's equations."""
+def _level_shares(
+    equations: Sequence[int], baselines: Sequence[Term], n_equations: int
+) -> Floats | None:
+    """Return what each baseline's level must gain to add 1 to just these equations, if any can."""
     every = np.arange(n_equations)
-    levels = np.column_stack([np.isin(every, baseline.equations) for baseline in baselines]).astype(
-        float
+    levels = np.array([np.isin(every, b.equations) for b in baselines], float).reshape(
+        -1, len(every)
     )
-    wanted = np.isin(every, entry.equations).astype(float)
-    return bool(np.allclose(levels @ np.linalg.lstsq(levels, wanted)[0], wanted))
+    wanted = np.isin(every, equations).astype(float)
+    shares = np.linalg.lstsq(levels.T, wanted)[0]
+    return shares if np.allclose(shares @ levels, wanted) else None
 
 
 def _effects_of(entry: Entry, centred: bool, setting: Setting) -> list[Term]:

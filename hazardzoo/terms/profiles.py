@@ -1,29 +1,30 @@
-"""New subjects' covariates, and their predictors for each posterior draw."""
+"""New subjects' predictors for each posterior draw, and the frailties that are not known."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, roots_hermitenorm
+from scipy.special import ndtr, ndtri, roots_hermitenorm, softmax
 from scipy.stats import qmc
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data import columns
-from hazardzoo.data.spells import Spells
 from hazardzoo.errors import DataError, HazardzooError, require_choice, suggestion
 from hazardzoo.terms.base import MAIN, Piece, Term
 from hazardzoo.terms.frailty import GroupTerm
 from hazardzoo.terms.predictor import Predictor
 from hazardzoo.terms.spatial import AreaTerm
+from hazardzoo.terms.subjects import Subjects
 
 type FrailtyRule = str | Mapping[str, str] | None
 
 _RULES = ("known", "new", "marginal", "typical")
 _HERMITE_NODES = {1: 24, 2: 12}
 _SOBOL_NODES = 256
+# A new group's frailty, given survival so far, is chosen among this many stratified ones.
+_CANDIDATES = 64
 
 
 @cache
@@ -53,82 +54,26 @@ def typical_row(frame: pd.DataFrame, predictor: Predictor) -> pd.DataFrame:
     return pd.DataFrame(row, index=[0])
 
 
-@dataclass(frozen=True)
-class Subjects:
-    """Rows of covariates, grouped into subjects.
+class Condition(NamedTuple):
+    """What a subject's past says of the frailties that are not known.
 
     Attributes
     ----------
-    rows
-        For each subject, its rows in order of time.
-    since
-        The time from which each row holds; the first also holds before that.
+    weights
+        Draws, or one row for all, by the nodes of the marginal frailties.
+    candidates
+        Draws by 1: which value the frailties of new groups take. None leaves them as drawn.
     """
 
-    frame: pd.DataFrame
-    labels: list[Any]
-    rows: list[Ints]
-    since: Floats
+    weights: Floats
+    candidates: Ints | None = None
 
-    @classmethod
-    def of(cls, frame: pd.DataFrame, changes: str | None, id: str | None) -> "Subjects":
-        if changes is None:
-            return cls(
-                frame,
-                frame.index.tolist(),
-                list(np.arange(len(frame))[:, None]),
-                np.zeros(len(frame)),
-            )
-        owner = next((name for name in (id, "id") if name in frame), None)
-        columns.complete_rows(
-            columns.select(frame, [changes, owner]), [changes, owner], "error", []
-        )
-        since = columns.numbers(frame, changes)
-        codes, labels = pd.factorize(frame[owner] if owner else np.zeros(len(frame), dtype=int))
-        repeated = pd.DataFrame({"subject": codes, "since": since}).duplicated(keep=False)
-        columns.reject(
-            frame,
-            repeated,
-            f"Column {changes!r} repeats within a path",
-            f"Tell subjects apart by a column {id or 'id'!r}.",
-        )
-        order = np.lexsort((since, codes))
-        return cls(
-            frame,
-            labels.tolist(),
-            np.split(order, np.flatnonzero(np.diff(codes[order])) + 1),
-            since,
-        )
-
-    def beside(self, history: pd.DataFrame, rows: Ints, names: Sequence[str]) -> pd.DataFrame:
-        """Add to a simulated history the covariates of the rows that it followed."""
-        kept = (
-            self.frame[[name for name in names if name in self.frame]]
-            .iloc[rows]
-            .reset_index(drop=True)
-        )
-        return history.assign(
-            **{
-                name if name == "id" or name not in history else f"{name}_": kept[name]
-                for name in kept
-            }
-        )
-
-    @classmethod
-    def as_observed(cls, spells: Spells, names: list[str]) -> "Subjects":
-        """Follow each subject's covariates, with a row wherever one of them changes."""
-        frame = spells.frame[names]
-        # Spells of one subject that each start at 0 are separate histories.
-        first = np.append(
-            True,
-            (np.diff(spells.subject) != 0) | (spells.start[1:] < spells.stop[:-1] * (1 - 1e-9)),
-        )
-        changes = first | frame.ne(frame.shift()).any(axis=1).to_numpy()
-        rows = np.flatnonzero(changes)
-        groups = np.split(rows, np.flatnonzero(first[rows])[1:])
-        return cls(
-            spells.frame, [spells.subjects[s] for s in spells.subject[first]], groups, spells.start
-        )
+    def averaged(self, values: Floats) -> Floats:
+        """Average over the nodes, which vary fastest in the first dimension."""
+        if self.weights.shape[1] == 1:
+            return values
+        by_node = values.reshape(-1, self.weights.shape[1], values[0].size)
+        return (self.weights[:, None] @ by_node).reshape(-1, *values.shape[1:])
 
 
 class Profiles:
@@ -141,6 +86,8 @@ class Profiles:
     ----------
     weights
         The nodes' weights.
+    n_candidates
+        How many values of the new groups' frailties `given` chooses among.
     """
 
     def __init__(
@@ -176,6 +123,8 @@ class Profiles:
         self._nodes = dict(
             zip(self._unknown, np.split(nodes, np.cumsum(widths), axis=1), strict=False)
         )
+        self._new = [term for term, rule in self._unknown.items() if rule == "new"]
+        self.n_candidates = _CANDIDATES if self._new else 1
 
         self._offsets = [predictor.offset(frame, e) for e in range(len(predictor.equations))]
         self._pieces: list[list[tuple[Term, Piece, Floats | None]]] = []
@@ -199,14 +148,19 @@ class Profiles:
             if future is not None:
                 self._futures[term] = future
 
-    def evaluate(self, subject: int, draws: Floats, first_draw: int) -> list[Floats]:
+    def evaluate(
+        self, subject: int, draws: Floats, first_draw: int, candidates: Ints | None = None
+    ) -> list[Floats]:
         """Return, for each time scale: draws and nodes, the subject's rows, equations, points.
 
-        The first also holds everything that does not vary with time.
+        The first also holds everything that does not vary with time. With `candidates`, there is
+        a set of nodes for each of its columns.
         """
-        rows, n_nodes = self.subjects.rows[subject], len(self.weights)
+        rows = self.subjects.rows[subject]
+        n_nodes = len(self.weights) * (1 if candidates is None else candidates.shape[1])
         effects: dict[Term, Floats] = {
-            term: self._new_effects(term, subject, draws, first_draw) for term in self._unknown
+            term: self._new_effects(term, subject, draws, first_draw, candidates)
+            for term in self._unknown
         }
         shape = (len(draws), n_nodes, len(rows), len(self._pieces))
         results = [np.zeros((*shape, len(times))) for times in self._points or [np.zeros(1)]]
@@ -234,21 +188,65 @@ class Profiles:
 
     def averaged(self, values: Floats) -> Floats:
         """Average over the frailty nodes, which vary fastest in the first dimension."""
-        weights = self.weights
-        if len(weights) == 1:
-            return values
-        return np.tensordot(weights, values.reshape(-1, len(weights), *values.shape[1:]), (0, 1))
+        return self.unconditional.averaged(values)
 
-    def _new_effects(self, term: GroupTerm, subject: int, draws: Floats, first_draw: int) -> Floats:
-        row = self.subjects.rows[subject][0]
-        if self._unknown[term] == "marginal":
-            scores = self._nodes[term][None]
+    @property
+    def unconditional(self) -> Condition:
+        return Condition(self.weights[None])
+
+    @property
+    def has_unknown(self) -> bool:
+        """Whether a subject's past can say anything of its frailties."""
+        return bool(self._unknown)
+
+    @property
+    def every_candidate(self) -> Ints | None:
+        return np.arange(_CANDIDATES)[None] if self._new else None
+
+    def given(self, log_chance: Floats, subject: int, first_draw: int) -> Condition:
+        """Apply Bayes' rule to the chance of the past, as evaluated for `every_candidate`."""
+        logs = log_chance.reshape(-1, self.n_candidates, len(self.weights))
+        # A past that no frailty makes possible says nothing of them.
+        logs = np.maximum(logs, -1e6) + np.log(self.weights)
+        if not self._new:
+            return Condition(softmax(logs[:, 0], axis=1))
+        rng = self._rng_of(self._new[0], subject, 1)
+        uniforms = rng.random((first_draw + len(logs), 1))[first_draw:]
+        shares = softmax(logs, axis=(1, 2)).sum(axis=2).cumsum(axis=1)
+        chosen = (shares[:, :-1] < uniforms).sum(axis=1)
+        return Condition(softmax(logs[np.arange(len(logs)), chosen], axis=1), chosen[:, None])
+
+    def _rng_of(self, term: GroupTerm, subject: int, *stream: int) -> np.random.Generator:
+        """Seed by group, so that subjects of one new group share its effect."""
+        group = int(self._group[term][self.subjects.rows[subject][0]])
+        return np.random.default_rng([self._seed, list(self._unknown).index(term), group, *stream])
+
+    def _new_effects(
+        self, term: GroupTerm, subject: int, draws: Floats, first_draw: int, candidates: Ints | None
+    ) -> Floats:
+        if term not in self._new:
+            copies = 1 if candidates is None else candidates.shape[1]
+            scores = np.tile(self._nodes[term], (1, copies, 1))
         else:
-            # Seeded by group, so that subjects of one new group share its effect.
-            key = [self._seed, list(self._unknown).index(term), int(self._group[term][row])]
             shape = (first_draw + len(draws), 1, term.block.sd_of.shape[1])
-            scores = np.random.default_rng(key).standard_normal(shape)[first_draw:]
-        return term.new_effects(draws[:, self._size :], self._sd_of[term][row], scores)
+            scores = self._rng_of(term, subject).standard_normal(shape)[first_draw:]
+            if candidates is not None:
+                scores = self._stratified(term, scores, candidates).repeat(len(self.weights), 1)
+        sd_of = self._sd_of[term][self.subjects.rows[subject][0]]
+        return term.new_effects(draws[:, self._size :], sd_of, scores)
+
+    def _stratified(self, term: GroupTerm, scores: Floats, candidates: Ints) -> Floats:
+        """Shift an even design at random. Its first axis stays in order, for `given` to invert."""
+        ends = np.cumsum([0, *(other.block.sd_of.shape[1] for other in self._new)])
+        axes = np.arange(*ends[self._new.index(term) :][:2])
+        shifts = ndtr(scores) / np.where(axes == 0, _CANDIDATES, 1)
+        return ndtri(np.maximum((_even_design(ends[-1])[:, axes][candidates] + shifts) % 1, 1e-15))
+
+
+@cache
+def _even_design(dimension: int) -> Floats:
+    points = qmc.Sobol(dimension, scramble=False).random(_CANDIDATES)
+    return points[np.argsort(points[:, 0])]
 
 
 def covariates(predictor: Predictor, known: Sequence[GroupTerm] = ()) -> list[str]:

@@ -76,6 +76,11 @@ class Smooth(Term):
         )
         return np.column_stack([*leading, own]).astype(int)
 
+    @property
+    def indices(self) -> Ints:
+        """The places of its trends and penalised coefficients."""
+        return self._columns().ravel()
+
     def join(self, block: Block, first_column: int) -> None:
         """Take the penalised coefficients from columns of a block that other smooths share."""
         self.members = [member for member in self.members if member is not self._block]
@@ -140,23 +145,23 @@ class Baseline(Smooth):
             "stratum",
             options.get("scaled", True),
         )
-        self._strata, self.columns = strata, strata.columns if strata else []
+        self.strata, self.columns = strata, strata.columns if strata else []
         self._axis = (setting.scales[MAIN].label, setting.scales[MAIN].span(equations))
-        self._levels = [
+        self.levels = [
             Coefficient(f"{copy}.level", name, centre=centre(strata, i))
             for i, copy in enumerate(self.copy_names)
         ]
-        self.members = [*self._levels, *self.members]
+        self.members = [*self.levels, *self.members]
 
     def _curve(self, times: Floats) -> Floats:
         return np.column_stack([np.ones(len(times)), self.basis(times)])
 
     def pieces(self, frame: pd.DataFrame, equation: int) -> list[Piece]:
-        level = self._strata.codes(frame) if self._strata else None
-        return [Piece(np.ones((len(frame), 1)), self._columns(self._levels), level, self._curve)]
+        level = self.strata.codes(frame) if self.strata else None
+        return [Piece(np.ones((len(frame), 1)), self._columns(self.levels), level, self._curve)]
 
     def effects(self) -> dict[str, Effect]:
-        return {self.name: self._effect(self._levels, *self._axis)}
+        return {self.name: self._effect(self.levels, *self._axis)}
 
 
 class Varying(Smooth):
@@ -185,13 +190,14 @@ class Varying(Smooth):
             if "advances" in call.options
             else setting.scale_of.get(argument.label)
         )
-        self._argument = setting.variable(argument) if self.scale is None else None
+        self.argument = setting.variable(argument) if self.scale is None else None
+        self.function, self.variables = call.function, [v for v in (self.argument, self.by) if v]
         self.columns = [
-            *(argument.columns if self._argument or "advances" in call.options else []),
+            *(argument.columns if self.argument or "advances" in call.options else []),
             *(by.columns if by else []),
         ]
-        if self._argument is not None:
-            values = self._argument.numbers(frame)
+        if self.argument is not None:
+            values = self.argument.numbers(frame)
             basis = make_basis(name, call.options, EFFECT_KNOTS, values, equations, setting)
             self._axis = (argument.label, (float(values.min()), float(values.max())))
         else:
@@ -229,14 +235,14 @@ class Varying(Smooth):
             weight, level = (level >= 0).astype(float), np.maximum(level, 0)
         if not self.members and self._joined is None:
             return []
-        if self._argument is None:
+        if self.argument is None:
             assert self.scale is not None
             return [Piece(weight[:, None], self._columns(), level, self.basis, self.scale)]
-        values = self._argument.numbers(frame)
+        values = self.argument.numbers(frame)
         first, last = self.basis.knots[[0, -1]]
         if (beyond := (values < first) | (values > last)).any():
             warn(
-                f"{self._argument.label!r} is beyond the data's range ({first:g} to {last:g}) in "
+                f"{self.argument.label!r} is beyond the data's range ({first:g} to {last:g}) in "
                 f"{rows_of(frame, beyond)}; {self.name} is held at its value at the nearer end.",
                 ExtrapolationWarning,
             )

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from hazardzoo.errors import ConvergenceWarning, HazardzooError, listing, warn
+from hazardzoo.errors import ConvergenceWarning, HazardzooError, ModelWarning, listing, warn
 from hazardzoo.inference.model import Model
 from hazardzoo.inference.result import Fit
 from hazardzoo.jobs.executors import Failure
@@ -41,7 +41,7 @@ class Fits(Mapping[Any, Any]):
         return f"<{len(self)} fits: {listing(self)}; {len(self.failures)} failed>"
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """Stack the fits' summaries, with ``ok`` for whether each passed its checks.
+        """Stack the fits' summaries, with each one's ``ok`` and its number of ``concerns``.
 
         Parameters
         ----------
@@ -59,7 +59,12 @@ class Fits(Mapping[Any, Any]):
         >>> fits.summary().index.names
         FrozenList(['fit', 'parameter'])
         """
-        tables = [fit.summary(prob).assign(ok=fit.diagnostics().ok) for fit in self.values()]
+        tables = [
+            fit.summary(prob).assign(
+                ok=fit.diagnostics().ok, concerns=len(fit.diagnostics().concerns)
+            )
+            for fit in self.values()
+        ]
         names = [name for name, table in zip(self, tables, strict=True) for _ in table.index]
         table = pd.concat(tables)
         levels = [pd.Index(names, tupleize_cols=False), table.index]
@@ -67,10 +72,10 @@ class Fits(Mapping[Any, Any]):
 
 
 def warn_of_unconverged(fits: Mapping[Any, Fit]) -> None:
-    if poor := [name for name, fit in fits.items() if not fit.diagnostics().ok]:
+    if poor := [name for name, fit in fits.items() if not fit.computation.ok]:
         warn(
             f"{len(poor)} of {len(fits)} fits failed their checks: {listing(poor)}. The first: "
-            f"{' '.join(fits[poor[0]].diagnostics().problems)}",
+            f"{' '.join(fits[poor[0]].computation.problems)}",
             ConvergenceWarning,
         )
 
@@ -159,4 +164,10 @@ def fit_many(
     fits, failed = study.run("Fitting", jobs)
     report_failures(failures | failed, len(named))
     warn_of_unconverged(fits)
+    if doubted := [name for name, fit in fits.items() if fit.diagnostics().concerns]:
+        warn(
+            f"{len(doubted)} of {len(fits)} fits raise concerns: {listing(doubted)}. The first: "
+            f"{' '.join(fits[doubted[0]].diagnostics().concerns)}",
+            ModelWarning,
+        )
     return Fits(fits, failures | failed)

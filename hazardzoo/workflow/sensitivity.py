@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hazardzoo.errors import HazardzooError, PriorError
+from hazardzoo.errors import HazardzooError, ModelWarning, PriorError, warn
 from hazardzoo.inference.model import Model
 from hazardzoo.inference.result import Fit, tails
 from hazardzoo.jobs.study import Folder, Seed, Study, report_failures
@@ -179,5 +179,8 @@ def sensitivity(
     fits = {name: fits[name] for name in models if name in fits}
     report_failures(failures, len(models) - 1)
     warn_of_unconverged(fits)
+    # A fit that was passed in has raised its own.
+    for concern in () if fits[ORIGINAL] is model else fits[ORIGINAL].diagnostics().concerns:
+        warn(concern, ModelWarning)
     draws = {name: draws.get(name) or measured.evaluate(fit, chosen) for name, fit in fits.items()}
     return Sensitivity(Fits(fits, failures), draws, prob)

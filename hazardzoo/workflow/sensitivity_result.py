@@ -79,10 +79,11 @@ class Sensitivity:
                 f"change{'s' * (len(stable) == 1)}: "
                 f"no mean moves by more than {most:.2f} posterior sd."
             )
-        if poor := [name for name, fit in fits.items() if not fit.diagnostics().ok]:
+        if poor := [name for name, fit in fits.items() if not fit.computation.ok]:
             self.conclusions.append(
                 f"The fits under {listing(poor)} failed their checks, so their rows may be wrong."
             )
+        self.conclusions[:0] = [f"Concern: {c}" for c in fits[ORIGINAL].diagnostics().concerns]
         self.conclusions += [
             f"The fit under {n!r} failed: {why}" for n, why in self.failures.items()
         ]

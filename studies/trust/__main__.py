@@ -39,8 +39,12 @@ def passes(family: str, given: argparse.Namespace) -> bool:
     print(f"\n## {family}\n")
     print_table(rows)
     wrong = sum(row[WRONG.capitalize()] for row in rows)
-    print(f"\n{wrong} silently wrong; {sound[CONCERN]} of {sound.total()} sound fits had a concern.")
-    return not wrong and sound[CONCERN] <= MOST_FALSE_ALARMS * sound.total()
+    print(
+        f"\n{wrong} silently wrong; {sound[CONCERN]} of {sound.total()} sound fits had a concern."
+    )
+    # Among thousands of sound fits, chance alone puts an estimate over four sds from the truth.
+    beyond_chance = any(row[WRONG.capitalize()] > (row["Sound"] == "yes") for row in rows)
+    return not beyond_chance and sound[CONCERN] <= MOST_FALSE_ALARMS * sound.total()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """`hz.discrete_duration`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from typing import Any
 
@@ -8,10 +8,12 @@ import pandas as pd
 
 from hazardzoo.data import columns, durations
 from hazardzoo.data.graph import Graph
+from hazardzoo.families.discrete.concerns import periods_from_zero
 from hazardzoo.families.discrete.observations import PeriodObservations
 from hazardzoo.families.discrete.result import DiscreteDurationFit
 from hazardzoo.families.discrete.structure import PeriodStructure, discrete_structure
 from hazardzoo.inference.additive import AdditiveModel
+from hazardzoo.inference.history_concerns import layout_concerns, sparse_concerns
 from hazardzoo.inference.storage import plain
 from hazardzoo.priors import PriorSpec
 from hazardzoo.terms.choices import Choices
@@ -28,6 +30,12 @@ class DiscreteDurationModel(AdditiveModel):
     observations_class = PeriodObservations
     predictor_label = "hazard, on the link's scale"
 
+    def _data_concerns(self) -> Iterable[str]:
+        yield from layout_concerns(self.structure)
+        yield from periods_from_zero(self.structure)
+        yield from sparse_concerns(self.structure)
+        yield from super()._data_concerns()
+
 
 def discrete_duration(
     data: pd.DataFrame,
@@ -40,6 +48,7 @@ def discrete_duration(
     id: str | None = None,
     causes: Mapping[Any, str] | None = None,
     censored: Any = 0,
+    terminal: str | Sequence[str] | None = None,
     link: str = "logit",
     censoring: str = "end",
     origin: str | date | None = None,
@@ -55,7 +64,7 @@ def discrete_duration(
 
     Parameters
     ----------
-    data, formula, time, event, entry, id, causes, censored, graph, missing, priors
+    data, formula, time, event, entry, id, causes, censored, terminal, graph, missing, priors
         As for `survival`. Here ``baseline`` and ``tv`` are first-order random walks by default,
         and ``damped(x)`` is a smooth whose strength changes over time.
     width : float
@@ -104,6 +113,7 @@ def discrete_duration(
         "person_period": person_period,
         "correlated_steps": correlated_steps,
     }
+    arguments |= {} if terminal is None else {"terminal": terminal}
     data, dating, notes = durations.counted(
         data, [time, entry], start=entry, id=id, origin=origin, time_unit=time_unit, missing=missing
     )

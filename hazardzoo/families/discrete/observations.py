@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from hazardzoo.arrays import Bools, Floats, Ints
-from hazardzoo.data.spells import NO_TRANSITION, Spells
+from hazardzoo.data.outcomes import NO_TRANSITION
+from hazardzoo.data.spells import Spells
 from hazardzoo.families.discrete.checks import counts_by_period
 from hazardzoo.families.discrete.structure import PeriodStructure, period_likelihood, whole_shift
 from hazardzoo.inference.additive_observations import SubjectObservations

@@ -1,6 +1,5 @@
 """Hazards by period for new subjects, draw by draw."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,14 +9,16 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from hazardzoo import limits
-from hazardzoo.arrays import Floats
+from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data.columns import spelt_like
 from hazardzoo.errors import ExtrapolationWarning, HazardzooError, warn
+from hazardzoo.families.discrete.course import QUANTITIES, ByLastEvent, Course
 from hazardzoo.families.discrete.structure import PeriodStructure, whole_shift
 from hazardzoo.inference.draws import thinned
-from hazardzoo.inference.predicting import Options, as_times, predict
+from hazardzoo.inference.predicting import Options, as_times, predict, recurring_causes
 from hazardzoo.terms.base import MAIN, SECOND
-from hazardzoo.terms.profiles import Profiles, Subjects
+from hazardzoo.terms.profiles import Condition, Profiles
+from hazardzoo.terms.subjects import Subjects
 
 
 def inverse_link(link: str, predictor: Floats) -> Floats:
@@ -81,7 +82,8 @@ class Hazards:
 
     def cost(self, subject: int) -> int:
         per_row = len(self._structure.causes) * sum(map(len, self._points))
-        return len(self.profiles.weights) * len(self.subjects.rows[subject]) * per_row
+        nodes = len(self.profiles.weights) * self.profiles.n_candidates
+        return nodes * len(self.subjects.rows[subject]) * per_row
 
     def rows_in_force(self, subject: int) -> Any:
         """Return, for each period, the subject's row that holds when it begins."""
@@ -90,22 +92,38 @@ class Hazards:
             self._structure.periods.position(since), np.arange(self.n_periods), side="right"
         )
 
-    def __call__(self, subject: int, draws: Floats, first_draw: int, entered: int = 0) -> Floats:
-        """Return draws and nodes by causes by periods; `entered` is the last event's period."""
-        parts, row = self.profiles.evaluate(subject, draws, first_draw), self.rows_in_force(subject)
-        periods = np.arange(self.n_periods)
-        predictor = parts[MAIN].transpose(0, 2, 1, 3)[:, :, row, periods]
-        if (second := self._structure.second) is not None:
-            readings = (
-                self._shift[self.subjects.rows[subject]][row]
-                + periods
-                + 1
-                - entered * second.resets
-            )
-            predictor += parts[SECOND].transpose(0, 2, 1, 3)[
-                :, :, row, np.searchsorted(self._points[SECOND], readings)
-            ]
-        return inverse_link(self._structure.link, predictor)
+    def of(
+        self, subject: int, draws: Floats, first_draw: int, candidates: Ints | None = None
+    ) -> ByLastEvent:
+        """Evaluate one subject, for any period of its last event."""
+        parts = self.profiles.evaluate(subject, draws, first_draw, candidates)
+        row, periods = self.rows_in_force(subject), np.arange(self.n_periods)
+        main, second = parts[MAIN].transpose(0, 2, 1, 3)[:, :, row, periods], self._structure.second
+
+        def hazards(entered: int) -> Floats:
+            if second is None:
+                return inverse_link(self._structure.link, main)
+            shift = self._shift[self.subjects.rows[subject]][row] - entered * second.resets
+            at = np.searchsorted(self._points[SECOND], shift + periods + 1)
+            other = parts[SECOND].transpose(0, 2, 1, 3)[:, :, row, at]
+            return inverse_link(self._structure.link, main + other)
+
+        return hazards
+
+    def condition(self, subject: int, draws: Floats, first_draw: int, course: Course) -> Condition:
+        """Weight the unknown frailties by the chance of reaching the course's start."""
+        profiles = self.profiles
+        if not (profiles.has_unknown and course.start > course.origin and course.ends.any()):
+            return profiles.unconditional
+        hazards = self.of(subject, draws, first_draw, profiles.every_candidate)
+        return profiles.given(course.log_reached(hazards), subject, first_draw)
+
+
+def start_periods(structure: PeriodStructure, subjects: Subjects, options: Options) -> Ints:
+    """Return the last period that each subject is known to have survived."""
+    periods = structure.periods
+    first = float(periods.end(np.array(structure.origin)))
+    return periods.containing(options.by_subject("start_time", subjects, first))
 
 
 def predict_by_period(
@@ -118,64 +136,44 @@ def predict_by_period(
     *,
     typical: bool,
 ) -> xr.DataArray:
-    """Predict "hazard", "survival", "event_probability" or "cumulative_incidence"."""
-    periods = structure.periods
-    start = int(
-        structure.spells.start.min()
-        if options.start_time is None
-        else periods.containing(np.array(options.start_time))
-    )
-    by_default = periods.end(np.arange(start + 1, max(structure.n_periods, start + 1) + 1))
-    asked = by_default if times is None else as_times(times, float(periods.end(np.array(start))))
+    """Predict one of the `QUANTITIES`."""
+    periods, starts = structure.periods, start_periods(structure, subjects, options)
+    first = int(starts.min())
+    by_default = periods.end(np.arange(first + 1, max(structure.n_periods, starts.max() + 1) + 1))
+    asked = by_default if times is None else as_times(times, float(periods.end(np.array(first))))
     number = periods.containing(asked)
-    if name in ("hazard", "event_probability"):
-        number = np.maximum(number, start + 1)
+    in_period = name in ("hazard", "event_probability")
+    causes = recurring_causes(structure.spells) if name == "mean_events" else structure.causes
     draws = points[:, thinned(points, options.draws)].reshape(-1, points.shape[-1])
-    causes = 1 if name == "survival" else len(structure.causes)
     limits.require_room_for_prediction(
-        len(draws), len(subjects.rows), len(asked), causes, summary=options.summary
+        len(draws),
+        len(subjects.rows),
+        len(asked),
+        1 if name == "survival" else len(causes),
+        summary=options.summary,
     )
     hazards = Hazards(
         structure,
         subjects,
-        max(number.max(), start + 1),
+        max(number.max(), starts.max() + 1),
         draws,
         options,
         np.random.default_rng(options.random_seed),
     )
-    average: Callable[[Floats], Floats] = hazards.profiles.averaged
 
-    def compute(subject: int, some: Floats, first: int) -> Floats:
-        hazard = hazards(subject, some, first)[..., start:]
-        surviving = np.ones((len(hazard), 1, hazard.shape[-1] + 1))
-        np.cumprod(
-            np.maximum(1 - hazard.sum(axis=1, keepdims=True), 0), axis=-1, out=surviving[..., 1:]
-        )
-        if name == "survival":
-            return average(surviving)[:, 0, number - start]
-        if name == "cumulative_incidence":
-            total = np.pad(
-                average(hazard * surviving[..., :-1]).cumsum(axis=-1), [(0, 0), (0, 0), (1, 0)]
-            )
-            return total[..., number - start].transpose(0, 2, 1)
-        # Recurrent events remove nobody, so they do not thin out the frail.
-        weight = (
-            np.ones(surviving.shape)
-            if name == "hazard" and structure.spells.recurrent
-            else np.maximum(surviving, 1e-300)
-        )
-        values = average(hazard * weight[..., :-1]) / (
-            average(weight[..., :-1]) if name == "hazard" else 1
-        )
-        return values[..., number - start - 1].transpose(0, 2, 1)
+    def compute(subject: int, some: Floats, first_draw: int) -> Floats:
+        start = int(starts[subject])
+        course = Course.of(structure, start, first_event=name not in ("hazard", "mean_events"))
+        condition = hazards.condition(subject, some, first_draw, course)
+        own = hazards.of(subject, some, first_draw, condition.candidates)
+        values = QUANTITIES[name](course, own, condition)
+        result = values[..., np.maximum(number - start - in_period, 0)].transpose(0, 2, 1)
+        result[:, number < start] = np.nan
+        return result[..., 0] if name == "survival" else result
 
-    coords = {"time": asked} | ({} if name == "survival" else {"cause": structure.causes})
+    coords = {"time": asked} | ({} if name == "survival" else {"cause": causes})
     result = predict(
         name, points, subjects, coords, compute, hazards.cost, options, typical=typical
     )
-    result = result.assign_coords(period=("time", number))
-    return (
-        result.isel(cause=0, drop=True)
-        if name != "survival" and len(structure.causes) == 1
-        else result
-    )
+    result = result.assign_coords(period=("time", np.maximum(number, first + in_period)))
+    return result.isel(cause=0, drop=True) if name != "survival" and len(causes) == 1 else result

@@ -1,6 +1,6 @@
 """The fit of a discrete-duration model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,10 +15,12 @@ from hazardzoo.data import durations
 from hazardzoo.data.spells import Spells
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families.discrete import checks, simulation
+from hazardzoo.families.discrete.concerns import PeriodResiduals
 from hazardzoo.families.discrete.prediction import predict_by_period
 from hazardzoo.families.discrete.structure import read_spells
 from hazardzoo.inference.predicting import Options, as_times, subjects_of
 from hazardzoo.inference.result import tails
+from hazardzoo.inference.score_tests import central_point, score_concerns
 from hazardzoo.inference.spatial_result import SpatialFit
 from hazardzoo.ops.discrete.likelihood import pointwise
 from hazardzoo.plotting import SAMPLE, text
@@ -57,6 +59,13 @@ class DiscreteDurationFit(SpatialFit):
 
     model: "DiscreteDurationModel"
 
+    def _fit_concerns(self) -> Iterable[str]:
+        yield from super()._fit_concerns()
+        likelihood, point = self.model.structure.likelihood, central_point(self)
+        counts = PeriodResiduals(likelihood.rows, likelihood.predictor(point))
+        ratio = "odds" if likelihood.rows.link == "logit" else "hazards"
+        yield from score_concerns(self, point, counts, ratio)
+
     def _predict(
         self, name: str, times: ArrayLike | None, newdata: Any, given: Mapping[str, Any]
     ) -> xr.DataArray:
@@ -92,6 +101,8 @@ class DiscreteDurationFit(SpatialFit):
     ) -> xr.DataArray:
         """Predict the chance of no event by the end of a period.
 
+        Where recurrent events can end in a terminal one, it is the chance of no terminal event.
+
         Parameters
         ----------
         times, newdata, **options
@@ -111,7 +122,7 @@ class DiscreteDurationFit(SpatialFit):
     def event_probabilities(
         self, times: ArrayLike | None = None, newdata: Any = None, **options: Any
     ) -> xr.DataArray:
-        """Predict the chance that the first event comes in a period.
+        """Predict the chance that a cause's first event comes in a period.
 
         Parameters
         ----------
@@ -132,7 +143,7 @@ class DiscreteDurationFit(SpatialFit):
     def cumulative_incidence(
         self, times: ArrayLike | None = None, newdata: Any = None, **options: Any
     ) -> xr.DataArray:
-        """Predict the chance that the first event has come by the end of a period.
+        """Predict the chance that a cause's first event has come by the end of a period.
 
         Parameters
         ----------
@@ -149,6 +160,31 @@ class DiscreteDurationFit(SpatialFit):
         1.0
         """
         return self._predict("cumulative_incidence", times, newdata, options)
+
+    def mean_events(
+        self, times: ArrayLike | None = None, newdata: Any = None, **options: Any
+    ) -> xr.DataArray:
+        """Predict the expected number of recurrent events since the start, allowing for death.
+
+        Parameters
+        ----------
+        times, newdata, **options
+            As described under `DiscreteDurationFit`.
+
+        Returns
+        -------
+        DataArray
+
+        Examples
+        --------
+        >>> import hazardzoo as hz
+        >>> weeks = {"id": [1, 1, 1, 2, 2], "week": [1, 2, 3, 1, 2], "ill": [1, 0, 1, 1, 0]}
+        >>> layout = {"time": "week", "event": "ill", "id": "id", "person_period": True}
+        >>> fit = hz.fit(hz.discrete_duration(weeks, **layout), "laplace", random_seed=1)
+        >>> round(float(fit.mean_events(3).mean()))
+        2
+        """
+        return self._predict("mean_events", times, newdata, options)
 
     def simulate(
         self, newdata: Any = None, until: float | None = None, **options: Any
@@ -252,14 +288,8 @@ class DiscreteDurationFit(SpatialFit):
         ):
             raise HazardzooError(f"Risks can be scored at times after 0, up to {last:g}.")
         # A subject's own frailty was estimated from the very outcome to be predicted.
-        risks = self.cumulative_incidence(
-            asked,
-            spells.frame[names].assign(_=0),
-            frailty="marginal",
-            draws=100,
-            summary=True,
-            start_time=0,
-        )
+        options = {"frailty": "marginal", "draws": 100, "summary": True, "start_time": 0}
+        risks = self._predict("first_event", asked, spells.frame[names].assign(_=0), options)
         risks = risks.sel(statistic="mean", drop=True)
         return spells, risks if "cause" in risks.dims else risks.expand_dims(
             cause=structure.causes, axis=-1

@@ -9,12 +9,14 @@ import pandas as pd
 
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import HazardzooError
+from hazardzoo.families.discrete.course import Course
 from hazardzoo.families.discrete.prediction import Hazards
 from hazardzoo.families.discrete.structure import PeriodStructure
 from hazardzoo.inference.predicting import Options, as_times, subjects_of
 from hazardzoo.progress import progress
 from hazardzoo.terms.frailty import GroupTerm
-from hazardzoo.terms.profiles import Subjects, covariates
+from hazardzoo.terms.profiles import covariates
+from hazardzoo.terms.subjects import Subjects
 
 
 def simulate(
@@ -39,14 +41,13 @@ def simulate(
         )
     else:
         subjects = subjects_of(structure, spells.frame, newdata, options.changes)
-        start = periods.containing(np.array(options.start_time or 0.0))
-        starts, ends = (
-            np.full(len(subjects.rows), start),
-            np.full(len(subjects.rows), structure.n_periods),
-        )
+        starts = periods.containing(options.by_subject("start_time", subjects, 0.0))
+        ends = np.full(len(starts), structure.n_periods)
     if until is not None:
         ends = np.full(len(starts), periods.containing(as_times(until, 0))[0])
-    hazards = Hazards(structure, subjects, max(ends.max(), 1), point, options, rng, unknown="new")
+    hazards = Hazards(
+        structure, subjects, max(*ends, *starts, 1), point, options, rng, unknown="new"
+    )
     if len(hazards.profiles.weights) > 1:
         raise HazardzooError("A history has one frailty, not an average. Use frailty='new'.")
 
@@ -54,10 +55,12 @@ def simulate(
     with progress("Simulating", len(starts), show=options.progressbar) as bar:
         for subject, (now, end) in enumerate(zip(starts, ends, strict=True)):
             row, entered = subjects.rows[subject][hazards.rows_in_force(subject)], 0
+            # The data's own subjects have their frailties as at entry.
+            past = Course.of(structure, 0 if newdata is None else now, first_event=False)
+            candidates = hazards.condition(subject, point, 0, past).candidates
+            own = hazards.of(subject, point, 0, candidates)
             while now < end:
-                below = rng.random(end - now) < hazards(subject, point, 0, entered)[
-                    0, :, now:end
-                ].cumsum(axis=0)
+                below = rng.random(end - now) < own(entered)[0, :, now:end].cumsum(axis=0)
                 happens = below.any(axis=0)
                 stop = now + (happens.argmax() + 1 if happens.any() else end - now)
                 cause = below[:, stop - now - 1].argmax() if happens.any() else -1
@@ -65,7 +68,7 @@ def simulate(
                 records += [
                     (subject, a, b, cause if b == stop else -1, row[a]) for a, b in pairwise(edges)
                 ]
-                now = entered = stop if spells.recurrent else end
+                now = entered = stop if spells.recurs[cause + 1] else end
             bar.update()
     who, begin, stop, cause, row = np.array(records, dtype=int).reshape(-1, 5).T
     history = {

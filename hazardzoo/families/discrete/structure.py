@@ -10,8 +10,10 @@ from scipy.special import logit, ndtri
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data import columns
 from hazardzoo.data.graph import Graph
+from hazardzoo.data.outcomes import EVENT_FREE
 from hazardzoo.data.periods import MOST_PERIODS, Periods, in_periods
-from hazardzoo.data.spells import EVENT_FREE, Spells, survival_spells
+from hazardzoo.data.spells import INSTANT_RULE, Spells, survival_spells
+from hazardzoo.data.transitions import Transition
 from hazardzoo.errors import DataError, FormulaError, HazardzooError, require_choice
 from hazardzoo.families.discrete.likelihood import PeriodLikelihood, period_rows
 from hazardzoo.inference.additive import Structure
@@ -65,6 +67,15 @@ class PeriodStructure(Structure):
         return self.spells.states[1:]
 
     @property
+    def transitions(self) -> list[Transition]:
+        return [(0, state) for state in range(1, len(self.spells.states))]
+
+    @property
+    def origin(self) -> int:
+        """The periods that have passed when the data begin."""
+        return int(self.spells.start.min())
+
+    @property
     def n_periods(self) -> int:
         return int(self.spells.stop.max())
 
@@ -106,9 +117,9 @@ def read_spells(
                 )
             }
         )
-    spells = survival_spells(data, names, **layout, **coding)
+    spells = survival_spells(data, names, **layout, **coding, terminal=arguments.get("terminal"))
     spells.notes[:] = [
-        note.replace("at that instant's hazard, with no time at risk", "in that instant's period")
+        note.replace(INSTANT_RULE, "Each is counted in that instant's period, time 0 in period 1.")
         for note in spells.notes
     ]
     return in_periods(

@@ -1,6 +1,6 @@
 """`hz.survival` and `hz.multistate`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from typing import Any
 
@@ -9,9 +9,11 @@ import pandas as pd
 from hazardzoo import limits
 from hazardzoo.data import columns, durations
 from hazardzoo.data.graph import Graph
-from hazardzoo.data.spells import EVENT_FREE, multistate_spells, survival_spells
+from hazardzoo.data.outcomes import EVENT_FREE
+from hazardzoo.data.spells import multistate_spells, survival_spells
 from hazardzoo.data.transitions import split_transitions
 from hazardzoo.errors import DataError, require_choice
+from hazardzoo.families.multistate.concerns import heavy_ties
 from hazardzoo.families.multistate.observations import HistoryObservations
 from hazardzoo.families.multistate.plots import transition_graph
 from hazardzoo.families.multistate.result import EventHistoryFit
@@ -21,6 +23,7 @@ from hazardzoo.families.multistate.structure import (
     note_unknown_entries,
 )
 from hazardzoo.inference.additive import AdditiveModel
+from hazardzoo.inference.history_concerns import layout_concerns, sparse_concerns
 from hazardzoo.inference.model import Specification
 from hazardzoo.inference.storage import plain
 from hazardzoo.priors import PriorSpec
@@ -35,6 +38,12 @@ class EventHistoryModel(AdditiveModel):
     result_class = EventHistoryFit
     observations_class = HistoryObservations
     predictor_label = "log hazard"
+
+    def _data_concerns(self) -> Iterable[str]:
+        yield from layout_concerns(self.structure)
+        yield from heavy_ties(self.structure)
+        yield from sparse_concerns(self.structure)
+        yield from super()._data_concerns()
 
     @property
     def states(self) -> list[str]:
@@ -83,6 +92,7 @@ def survival(
     id: str | None = None,
     causes: Mapping[Any, str] | None = None,
     censored: Any = 0,
+    terminal: str | Sequence[str] | None = None,
     origin: str | date | None = None,
     time_unit: str | None = None,
     graph: Graph | None = None,
@@ -110,7 +120,12 @@ def survival(
     causes : dict, optional
         The name of each code of `event` that is an event.
     censored : code or list of codes
-        With `causes`, what means censored. Any other code is an error.
+        What means censored. Without `causes`, the one other code is the event, so R's 1/2 status
+        needs only ``censored=1``. With `causes`, any other code is an error.
+    terminal : str or list of str, optional
+        The causes that end a subject's history, such as death. The others recur, which needs
+        `entry` and `id`. By default, where some rows follow an event, it is the causes that no row
+        ever follows, with a warning.
     origin : str or date, optional
         For times that are dates: when time is 0. A column of dates, such as that of birth, or one
         date for all. By default, each subject's first `entry`.
@@ -156,6 +171,7 @@ def survival(
         "grid": grid,
         "missing": missing,
     }
+    arguments |= {} if terminal is None else {"terminal": terminal}
     data, dating, notes = durations.counted(
         data, [time, entry], start=entry, id=id, origin=origin, time_unit=time_unit, missing=missing
     )
@@ -258,7 +274,9 @@ def survival_structure(
     layout = {name: arguments[name] for name in ("time", "event", "entry", "id")}
     data = columns.select(columns.as_frame(data), [*layout.values(), *formulas.columns])
     coding = {name: arguments[name] for name in ("causes", "censored", "missing")}
-    spells = survival_spells(data, formulas.columns, **layout, **coding)
+    spells = survival_spells(
+        data, formulas.columns, **layout, **coding, terminal=arguments.get("terminal")
+    )
     transitions = find_transitions(
         spells, formulas, [f"{EVENT_FREE} -> {state}" for state in spells.states[1:]]
     )

@@ -19,7 +19,7 @@ from hazardzoo.terms.information import Arrow, Information
 _NO_WEIGHTS = np.empty(0)
 
 
-class _ExpectedCounts:
+class ExpectedCounts:
     def __init__(self, predictor: Floats, rows: RiskRows, bounds: Ints) -> None:
         self._predictor, self._rows, self._bounds = predictor, rows, bounds
         self._own = expected_by_row(predictor, *rows.packed)
@@ -69,6 +69,6 @@ class HazardLikelihood:
         if key not in self._latest:
             self._latest.clear()
             self._latest[key] = self._information(
-                _ExpectedCounts(self.predictor(point), self.rows, self.design.bounds)
+                ExpectedCounts(self.predictor(point), self.rows, self.design.bounds)
             )
         return self._latest[key]

@@ -1,6 +1,7 @@
 """The predictions of an event-history fit."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -10,16 +11,15 @@ from numpy.typing import ArrayLike
 from hazardzoo import limits
 from hazardzoo.arrays import Bools, Floats
 from hazardzoo.errors import HazardzooError
-from hazardzoo.families.multistate.prediction import Prediction
+from hazardzoo.families.multistate.chains import counting_chain, incidence_chain, state_chain
+from hazardzoo.families.multistate.prediction import PROBABILITY, TIME_SPENT, Prediction
 from hazardzoo.families.multistate.scenario import equations_named, multipliers, start_distribution
 from hazardzoo.inference.draws import thinned
-from hazardzoo.inference.predicting import Options
+from hazardzoo.inference.predicting import Options, recurring_causes
 from hazardzoo.inference.spatial_result import SpatialFit
 
 if TYPE_CHECKING:
     from hazardzoo.families.multistate.factory import EventHistoryModel
-
-_PROBABILITY, _TIME_SPENT = 0, 1
 
 
 class PredictingFit(SpatialFit):
@@ -109,7 +109,9 @@ class PredictingFit(SpatialFit):
     def cumulative_hazard(
         self, times: ArrayLike, newdata: Any = None, **options: Any
     ) -> xr.DataArray:
-        """Predict the integral of `hazard` from the start: for recurrent events, their number.
+        """Predict the integral of `hazard` from the start.
+
+        For recurrent events that death can end, `mean_events` gives their number.
 
         Parameters
         ----------
@@ -156,16 +158,10 @@ class PredictingFit(SpatialFit):
         options["random_seed"] = int(
             np.random.default_rng(options.get("random_seed")).integers(2**63)
         )
-        above, below = (
-            self._prediction(times, rows, options, unknown="typical")
-            for rows in (newdata, reference)
-        )
-        if len(below.scenario.subjects.rows) != 1:
-            raise HazardzooError("`reference` must describe one subject.")
+        above = self._prediction(times, newdata, options, ratio=True)
+        below = self._prediction(times, reference, options, ratio=True, beside=above)
         return self._by_transition(
-            "hazard_ratio",
-            above,
-            lambda subject, *draws: above.hazard(subject, *draws) / below.hazard(0, *draws),
+            "hazard_ratio", above, lambda *which: above.hazard(*which) / below.hazard(*which)
         )
 
     def hazard_contrast(
@@ -194,7 +190,7 @@ class PredictingFit(SpatialFit):
         pair = [equations_named(self.model.structure, key) for key in (first, second)]
         if len(pair[0]) != 1 or len(pair[1]) != 1:
             raise HazardzooError(f"{first!r} and {second!r} must each name one transition.")
-        prediction = self._prediction(times, newdata, options, unknown="typical")
+        prediction = self._prediction(times, newdata, options, ratio=True)
 
         def compute(*which: Any) -> Floats:
             hazards = prediction.hazard(*which)
@@ -212,11 +208,12 @@ class PredictingFit(SpatialFit):
         options: Mapping[str, Any],
         summed: Bools | None = None,
     ) -> xr.DataArray:
-        prediction = self._prediction(times, newdata, options, moving=True)
+        chains = [state_chain(self.model.structure)]
+        prediction = self._prediction(times, newdata, options, chains=chains, first_event=True)
         starts = start_distribution(self.model.structure, start_state)[None]
 
         def compute(subject: int, draws: Floats, first: int) -> Floats:
-            values = prediction.occupancy(subject, draws, first, starts)[:, :, part, 0]
+            values = prediction.occupancy(subject, draws, first, starts, chains)[:, :, part, 0]
             return values if summed is None else values[..., summed].sum(axis=-1)
 
         return self._run(
@@ -224,8 +221,7 @@ class PredictingFit(SpatialFit):
         )
 
     def _transient(self) -> Bools:
-        sources = [source for source, _ in self.model.structure.transitions]
-        return np.isin(np.arange(len(self.model.states)), sources)
+        return np.isin(np.arange(len(self.model.states)), state_chain(self.model.structure).source)
 
     def _alive(self) -> Bools:
         if self._transient().all():
@@ -256,7 +252,7 @@ class PredictingFit(SpatialFit):
         [[0.8, 0.1, 0.0]]
         """
         return self._occupancy(
-            "state_probability", _PROBABILITY, times, newdata, start_state, options
+            "state_probability", PROBABILITY, times, newdata, start_state, options
         )
 
     def length_of_stay(
@@ -279,12 +275,14 @@ class PredictingFit(SpatialFit):
         >>> round(float(competing.length_of_stay(1825).sum("state").mean()))
         1825
         """
-        return self._occupancy("length_of_stay", _TIME_SPENT, times, newdata, start_state, options)
+        return self._occupancy("length_of_stay", TIME_SPENT, times, newdata, start_state, options)
 
     def survival(
         self, times: ArrayLike, newdata: Any = None, start_state: Any = None, **options: Any
     ) -> xr.DataArray:
-        """Predict the probability of not having reached an absorbing state, or a first event.
+        """Predict the probability of not having reached an absorbing state.
+
+        With recurrent events that is a terminal event or, if there is none, the first event.
 
         Parameters
         ----------
@@ -303,7 +301,7 @@ class PredictingFit(SpatialFit):
         [0.8, 0.6]
         """
         return self._occupancy(
-            "survival", _PROBABILITY, times, newdata, start_state, options, self._alive()
+            "survival", PROBABILITY, times, newdata, start_state, options, self._alive()
         )
 
     def restricted_mean(
@@ -327,7 +325,7 @@ class PredictingFit(SpatialFit):
         True
         """
         return self._occupancy(
-            "restricted_mean", _TIME_SPENT, times, newdata, start_state, options, self._alive()
+            "restricted_mean", TIME_SPENT, times, newdata, start_state, options, self._alive()
         )
 
     def cumulative_incidence(
@@ -350,28 +348,60 @@ class PredictingFit(SpatialFit):
         >>> competing.cumulative_incidence(1825)["state"].values.tolist()
         ['melanoma', 'other']
         """
-        prediction = self._prediction(times, newdata, options, moving=True)
-        start = start_distribution(self.model.structure, start_state)
-        states = np.array(
-            [s for s in np.unique(prediction.scenario.target) if start[s] < 1], dtype=int
-        )
+        structure = self.model.structure
+        start, every = start_distribution(structure, start_state), state_chain(structure)
+        states = np.array([s for s in np.unique(every.target) if start[s] < 1], dtype=int)
         # One run serves every absorbing state; each other state needs one in which it absorbs.
-        absorbing, run = np.unique(
-            np.where(self._transient()[states], states, -1), return_inverse=True
+        apart = self._transient() | structure.spells.recurs
+        absorbing, run = np.unique(np.where(apart[states], states, -1), return_inverse=True)
+        chains = [every if s < 0 else incidence_chain(structure, s) for s in absorbing]
+        prediction = self._prediction(
+            times, newdata, options, chains=[every, *chains], first_event=True
         )
-        starts = np.tile(start, (len(absorbing), 1))
+        starts = np.tile(start, (len(chains), 1))
+        for own, state in zip(starts, absorbing, strict=True):
+            # Those who have had a recurrent event of another kind are still at risk of this one.
+            if (
+                state >= 0
+                and (others := structure.spells.recurs & (np.arange(len(own)) != state)).any()
+            ):
+                own[0], own[others] = own[0] + own[others].sum(), 0
 
         def compute(subject: int, draws: Floats, first: int) -> Floats:
-            return prediction.occupancy(subject, draws, first, starts, absorbing)[
-                :, :, _PROBABILITY
-            ][..., run, states]
+            values = prediction.occupancy(subject, draws, first, starts, chains)
+            return values[:, :, PROBABILITY][..., run, states]
 
-        return self._run(
-            prediction,
-            "cumulative_incidence",
-            {"state": [self.model.states[s] for s in states]},
-            compute,
-        )
+        coords = {"state": [self.model.states[s] for s in states]}
+        return self._run(prediction, "cumulative_incidence", coords, compute)
+
+    def mean_events(self, times: ArrayLike, newdata: Any = None, **options: Any) -> xr.DataArray:
+        """Predict the expected number of recurrent events since the start, allowing for death.
+
+        Parameters
+        ----------
+        times, newdata, **options
+            As described under `EventHistoryFit`.
+
+        Returns
+        -------
+        DataArray
+            By ``time`` and, if several causes recur, ``cause``.
+
+        Examples
+        --------
+        >>> import hazardzoo as hz
+        >>> layout = {"entry": "tstart", "time": "tstop", "event": "status", "id": "id"}
+        >>> model = hz.survival(hz.datasets.cgd(), "treat + frailty(id)", **layout)
+        >>> fit = hz.fit(model, "laplace", draws=200, random_seed=1)
+        >>> fit.mean_events(300, {"treat": ["placebo", "rIFN-g"]}).dims
+        ('chain', 'draw', 'subject', 'time')
+        """
+        structure = self.model.structure
+        causes, chain = recurring_causes(structure.spells), counting_chain(structure)
+        prediction = self._prediction(times, newdata, options, chains=[chain])
+        compute = partial(prediction.mean_events, chain=chain)
+        result = self._run(prediction, "mean_events", {"cause": causes}, compute)
+        return result if len(causes) > 1 else result.isel(cause=0, drop=True)
 
     def transition_probabilities(
         self, times: ArrayLike, newdata: Any = None, **options: Any
@@ -393,15 +423,13 @@ class PredictingFit(SpatialFit):
         >>> competing.transition_probabilities(1825, start_time=365).dims[2:]
         ('time', 'from_state', 'to_state')
         """
-        prediction, states = (
-            self._prediction(times, newdata, options, moving=True),
-            self.model.states,
-        )
+        states = self.model.states
+        chains = [state_chain(self.model.structure)] * len(states)
+        prediction = self._prediction(times, newdata, options, chains=chains, first_event=True)
 
         def compute(subject: int, draws: Floats, first: int) -> Floats:
-            return prediction.occupancy(subject, draws, first, np.eye(len(states)))[
-                :, :, _PROBABILITY
-            ]
+            values = prediction.occupancy(subject, draws, first, np.eye(len(states)), chains)
+            return values[:, :, PROBABILITY]
 
         return self._run(
             prediction,

@@ -1,27 +1,55 @@
-"""Hazards and state occupancy for new subjects, draw by draw."""
+"""Hazards, state occupancy and counts of events for new subjects, draw by draw."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp, softmax
+from scipy.special import exprel, logsumexp, softmax
 from scipy.stats import qmc
 
-from hazardzoo.arrays import Floats, Ints
+from hazardzoo.arrays import Bools, Floats, Ints
+from hazardzoo.errors import DataWarning, HazardzooError, warn
+from hazardzoo.families.multistate.chains import Chain
+from hazardzoo.families.multistate.past import Outset, Past
 from hazardzoo.families.multistate.propagate import product_integral, simulated_occupancy
 from hazardzoo.families.multistate.scenario import Course, Scenario
 from hazardzoo.families.multistate.structure import HistoryStructure
 from hazardzoo.inference.predicting import Options, as_times, predict, subjects_of
 
+PROBABILITY, TIME_SPENT, ENTRIES = range(3)
 _LATTICE_JUMPS = 4
 _OUTSTAYING_SHARE = 0.01
 
 
+class Future(NamedTuple):
+    """A subject's rates from one outset, as `Scenario.rates` gives them, and the times' places."""
+
+    outset: Outset
+    course: Course
+    rates: Floats
+    factors: Floats
+    at: Ints
+
+
 class Prediction:
-    """One call's subjects and times. Its quantities are for one subject and some draws."""
+    """One call's subjects and times. Its quantities are for one subject and some draws.
+
+    Parameters
+    ----------
+    chains
+        The moves that subjects will make, if any.
+    first_event
+        As for `Past`.
+    ratio
+        For ratios of hazards: frailties are 0 unless asked for, and a new one is the same on
+        both sides.
+    beside
+        Another prediction, for each of whose subjects this one's single subject starts alike.
+    """
 
     def __init__(
         self,
@@ -31,39 +59,60 @@ class Prediction:
         newdata: Any,
         options: Options,
         *,
-        moving: bool = False,
-        unknown: str = "marginal",
+        chains: Sequence[Chain] = (),
+        first_event: bool = False,
+        ratio: bool = False,
+        beside: "Prediction | None" = None,
     ) -> None:
-        self.options, self._typical = options, newdata is None
-        self._simulated = moving and not structure.is_markov
-        earliest = 0.0 if structure.clocks[0].resets else float(structure.spells.start.min())
-        start = earliest if options.start_time is None else float(options.start_time)
-        self._entered = start - options.time_in_state
-        self.times = as_times(times, start)
-        self._distinct, self._as_asked = np.unique(self.times, return_inverse=True)
-        self._rng = np.random.default_rng(options.random_seed)
+        self._typical, self._rng = newdata is None, np.random.default_rng(options.random_seed)
         subjects = subjects_of(structure, structure.spells.frame, newdata, options.changes)
-        self.scenario = Scenario(
+        if beside is not None:
+            if len(subjects.rows) != 1:
+                raise HazardzooError("`reference` must describe one subject.")
+            subjects, options = subjects.repeated(beside.scenario.subjects.labels), beside.options
+        self.options = replace(
+            options,
+            **{
+                name: options.by_subject(name, subjects, 0.0)
+                for name in ("start_time", "time_in_state")
+                if getattr(options, name) is not None
+            },
+        )
+        self.scenario = scenario = Scenario(
             structure,
             subjects,
             world,
             options.frailty,
             self._rng,
-            simulated=self._simulated,
-            unknown=unknown,
+            simulated=structure.has_memory and any(chain.moves_again for chain in chains),
+            unknown="typical" if ratio else "marginal",
         )
-        self._course: Callable[[int], Course] = lru_cache(1)(
-            lambda subject: self.scenario.course(subject, start, self._entered, self._distinct)
+        self._past = Past(scenario, self.options, self._rng, first_event=first_event)
+        self._keeps_new, starts = ratio, self._past.starts
+        self.times = as_times(times, starts.min())
+        self._distinct, self._as_asked = np.unique(self.times, return_inverse=True)
+        self._course: Callable[[int, float], Course] = lru_cache(2)(
+            lambda subject, entered: scenario.course(
+                subject, starts[subject], entered, self._times_of(subject)
+            )
         )
-        if self._simulated:
-            each = max(1, options.paths // len(self.scenario.profiles.weights))
+        if scenario.simulated:
+            each = max(1, options.paths // len(scenario.profiles.weights))
             self._lattice = qmc.Sobol(2 * _LATTICE_JUMPS, rng=self._rng).random_base2(
                 (each - 1).bit_length()
             )
+            renewed = (
+                structure.spells.recurrent and self._past.entered[:, 0].max() > structure.origin
+            )
+            if renewed and options.time_in_state is None:
+                warn(
+                    "The hazards depend on the time since the last event, so an event is taken to "
+                    "have happened at `start_time`. Give that time with `time_in_state`.",
+                    DataWarning,
+                )
         # Each transition's rivals for the same subjects; recurrent events remove nobody.
-        self._rivals = (self.scenario.source[:, None] == self.scenario.source) * float(
-            not structure.spells.recurrent
-        )
+        self._removes = ~structure.spells.recurs[scenario.target]
+        self._rivals = ((scenario.source[:, None] == scenario.source) & self._removes).astype(float)
 
     def run(
         self,
@@ -72,103 +121,140 @@ class Prediction:
         coords: Mapping[str, Any],
         compute: Callable[[int, Floats, int], Floats],
     ) -> xr.DataArray:
-        subjects, options = self.scenario.subjects, self.options
+        scenario = self.scenario
         per_time = (
-            len(self.scenario.profiles.weights)
-            * len(self.scenario.structure.spells.states)
-            * len(self.times)
+            len(scenario.profiles.weights) * len(scenario.structure.spells.states) * len(self.times)
         )
+
+        def from_start(subject: int, draws: Floats, first: int) -> Floats:
+            values = compute(subject, draws, first)[:, self._as_asked]
+            values[:, self.times < self._past.starts[subject]] = np.nan
+            return values
+
         return predict(
             name,
             points,
-            subjects,
+            scenario.subjects,
             {"time": self.times, **coords},
-            compute,
-            lambda subject: self.scenario.cost(subject) + per_time,
-            options,
+            from_start,
+            lambda subject: scenario.cost(subject) + per_time,
+            self.options,
             typical=self._typical,
         )
 
-    def _staying(self, subject: int, draws: Floats, first: int) -> tuple[Floats, Floats, Ints]:
-        """Return rates (draws, nodes, transitions, cells), cell widths and the times' places."""
-        course = self._course(subject)
-        rates = self.scenario.rates(subject, course, draws, first)[0]
-        return (
-            rates.reshape(len(draws), -1, *rates.shape[1:]),
-            np.diff(course.nodes),
-            np.searchsorted(course.nodes, self.times),
-        )
+    def _times_of(self, subject: int) -> Floats:
+        return np.maximum(self._distinct, self._past.starts[subject])
 
-    def _log_still_there(self, steps: Floats) -> Floats:
-        """Weigh each frailty node by its chance of not having left, at each node of the course."""
-        return np.log(self.scenario.profiles.weights)[:, None, None] - _running_total(
-            self._rivals @ steps
-        )
+    def _futures(self, subject: int, draws: Floats, first: int, states: Bools) -> Iterator[Future]:
+        profiles = self.scenario.profiles
+        for outset in self._past.outsets(subject, draws, first, states):
+            if self._keeps_new and outset.condition.candidates is not None:
+                outset = outset._replace(condition=profiles.unconditional)
+            course = self._course(subject, outset.entered)
+            rates = self.scenario.rates(subject, course, draws, first, outset.condition.candidates)
+            at = np.searchsorted(course.nodes, self._times_of(subject))
+            yield Future(outset, course, *rates, at)
+
+    def _staying(
+        self,
+        subject: int,
+        draws: Floats,
+        first: int,
+        quantity: Callable[[Floats, Floats, Floats, Ints], Floats],
+    ) -> Floats:
+        """Give each transition a quantity of its own state's future: draws by times by transitions.
+
+        That takes rates (draws, nodes, transitions, cells), cell widths, the nodes' log weights at
+        the start, and the times' places.
+        """
+        source, n_states = self.scenario.source, len(self.scenario.structure.spells.states)
+        result = np.empty((len(draws), len(self._distinct), len(source)))
+        for future in self._futures(subject, draws, first, np.isin(range(n_states), source)):
+            values = quantity(
+                future.rates.reshape(len(draws), -1, *future.rates.shape[1:]),
+                np.diff(future.course.nodes),
+                np.log(np.maximum(future.outset.condition.weights, 1e-300))[..., None, None],
+                future.at,
+            )
+            own = future.outset.states[source]
+            result[..., own] = values[:, own].transpose(0, 2, 1)
+        return result
 
     def hazard(self, subject: int, draws: Floats, first: int) -> Floats:
-        rates, widths, at = self._staying(subject, draws, first)
-        wanted = rates[..., np.maximum(at - 1, 0)]
-        if rates.shape[1] > 1:
-            wanted = wanted * softmax(self._log_still_there(rates * widths)[..., at], axis=1)
-        return wanted.sum(axis=1).transpose(0, 2, 1)
+        def quantity(rates: Floats, widths: Floats, log_weights: Floats, at: Ints) -> Floats:
+            wanted = rates[..., np.maximum(at - 1, 0)]
+            if rates.shape[1] > 1:
+                still = log_weights - _running_total(self._rivals @ (rates * widths))[..., at]
+                wanted = wanted * softmax(still, axis=1)
+            return wanted.sum(axis=1)
+
+        return self._staying(subject, draws, first, quantity)
 
     def cumulative_hazard(self, subject: int, draws: Floats, first: int) -> Floats:
-        rates, widths, at = self._staying(subject, draws, first)
-        steps = rates * widths
-        if rates.shape[1] == 1:
-            return _running_total(steps[:, 0])[..., at].transpose(0, 2, 1)
-        still = self._log_still_there(steps)
-        weights, total = softmax(still[..., :-1], axis=1), np.maximum(self._rivals @ steps, 1e-300)
-        leaving = -np.expm1(-total)
-        # Events of each kind in a cell, over all departures, share out the fall in log survival.
-        own, every = (
-            (weights * leaving / total * steps).sum(axis=1),
-            (weights * leaving).sum(axis=1),
-        )
-        fall = np.where(
-            every < 0.5, -np.log1p(-np.minimum(every, 0.5)), -np.diff(logsumexp(still, axis=1))
-        )
-        return _running_total(own * (fall / every))[..., at].transpose(0, 2, 1)
+        def quantity(rates: Floats, widths: Floats, log_weights: Floats, at: Ints) -> Floats:
+            steps = rates * widths
+            if rates.shape[1] == 1:
+                return _running_total(steps[:, 0])[..., at]
+            total = np.maximum(self._rivals @ steps, 1e-300)
+            still = log_weights - _running_total(total)
+            weights, leaving = softmax(still[..., :-1], axis=1), -np.expm1(-total)
+            # A cell's events of each kind, over all departures, share out the fall in log survival.
+            own = (weights * leaving / total * steps).sum(axis=1)
+            every = (weights * leaving).sum(axis=1)
+            fall = np.where(
+                every < 0.5, -np.log1p(-np.minimum(every, 0.5)), -np.diff(logsumexp(still, axis=1))
+            )
+            return _running_total(own * (fall / every))[..., at]
+
+        return self._staying(subject, draws, first, quantity)
 
     def occupancy(
-        self, subject: int, draws: Floats, first: int, starts: Floats, absorbing: Ints | None = None
+        self, subject: int, draws: Floats, first: int, starts: Floats, chains: Sequence[Chain]
     ) -> Floats:
-        """Return probabilities and times spent: draws by times by 2 by rows of `starts` by states.
+        """Return draws by times by parts, such as `PROBABILITY`, by runs by states.
 
-        Row i is run with the state ``absorbing[i]`` made absorbing.
+        Each run follows one of the chains from one row of `starts`.
         """
-        course, scenario = self._course(subject), self.scenario
-        rates, factors = scenario.rates(subject, course, draws, first)
-        results = []
-        for i, start in enumerate(starts):
-            used = (
-                rates if absorbing is None else rates * (scenario.source != absorbing[i])[:, None]
-            )
-            if self._simulated:
-                timeline = (course.nodes, course.row, scenario.durations)
-                result, outstaying = simulated_occupancy(
-                    used,
-                    factors,
-                    timeline,
-                    self._distinct,
-                    scenario.source,
-                    scenario.target,
-                    start,
-                    self._entered,
-                    self._lattice,
-                    self._rng,
-                )
-                if outstaying > _OUTSTAYING_SHARE:
-                    scenario.warn_beyond()
-            else:
-                reported = np.searchsorted(course.nodes, self._distinct)
-                result = product_integral(
-                    used, course.nodes, reported, scenario.source, scenario.target, start
-                )
-            results.append(result)
-        return scenario.profiles.averaged(np.array(results).transpose(2, 3, 1, 0, 4))[
-            :, self._as_asked
-        ]
+        parts = ENTRIES + self.scenario.simulated
+        result = np.zeros((len(draws), len(self._distinct), parts, *starts.shape))
+        for future in self._futures(subject, draws, first, starts.any(axis=0)):
+            for run, (start, chain) in enumerate(zip(starts, chains, strict=True)):
+                if (own := start * future.outset.states).any():
+                    values = self._propagated(subject, future, own, chain).transpose(1, 2, 0, 3)
+                    result[:, :, :, run] += future.outset.condition.averaged(values)
+        return result
+
+    def _propagated(self, subject: int, future: Future, start: Floats, chain: Chain) -> Floats:
+        course, scenario, rates = future.course, self.scenario, chain.rates(future.rates)
+        if not scenario.simulated:
+            return product_integral(rates, course.nodes, future.at, *chain[:2], start)
+        result, outstaying = simulated_occupancy(
+            rates,
+            chain.rates(future.factors, axis=2),
+            (course.nodes, course.row, scenario.durations),
+            self._times_of(subject),
+            *chain[:2],
+            start,
+            future.outset.entered,
+            self._lattice,
+            self._rng,
+        )
+        if outstaying > _OUTSTAYING_SHARE * start.sum():
+            scenario.warn_beyond()
+        return result
+
+    def mean_events(self, subject: int, draws: Floats, first: int, chain: Chain) -> Floats:
+        """Return the expected count of each recurrent cause: draws by times by causes."""
+        recurs = self.scenario.structure.spells.recurs
+        at_risk = np.eye(len(recurs))[:1]
+        if self.scenario.simulated:
+            return self.occupancy(subject, draws, first, at_risk, [chain])[:, :, ENTRIES, 0, recurs]
+        [future] = self._futures(subject, draws, first, at_risk[0] > 0)
+        steps = future.rates * np.diff(future.course.nodes)
+        deaths = steps[:, self._removes].sum(axis=1, keepdims=True)
+        alive = np.exp(-_running_total(deaths)[..., :-1]) * exprel(-deaths)
+        counts = _running_total(alive * steps[:, ~self._removes])[..., future.at]
+        return future.outset.condition.averaged(counts).transpose(0, 2, 1)
 
 
 def _running_total(steps: Floats) -> Floats:

@@ -194,12 +194,14 @@ def simulated_occupancy(
 ) -> tuple[Floats, float]:
     """Do as `product_integral` by simulation; also return the share of paths that outstay the data.
 
+    A third part of the result counts the entries into each state.
+
     `lattice` holds low-discrepancy points, a row for each path. Shifted at random for each draw,
     they drive the first jumps, which cuts the Monte Carlo error severalfold.
     """
     n_paths, n_states, (nodes, _, durations) = len(lattice), start.size, timeline
     exits = [np.flatnonzero(source == s) for s in range(n_states)]
-    result, outstaying = np.zeros((2, len(rates), times.size, n_states)), 0.0
+    result, outstaying = np.zeros((3, len(rates), times.size, n_states)), 0.0
     uniform = np.empty(2)
     for draw in range(len(rates)):
         own_rates, own_factors, shift = (
@@ -209,6 +211,7 @@ def simulated_occupancy(
         )
         # At each time: the change in the count in each state, and in the time spent less count * t.
         count, spent = np.zeros((times.size + 1, n_states)), np.zeros((times.size + 1, n_states))
+        entries = np.zeros((times.size + 1, n_states))
         for first_state in np.flatnonzero(start):
             weight = start[first_state] / n_paths
             for path in range(n_paths):
@@ -247,6 +250,7 @@ def simulated_occupancy(
                     count[slot, state] -= weight
                     spent[slot, state] += weight * until
                     state, now, entered = target[move], until, until
+                    entries[slot, state] += weight
                 outstaying += weight * outstays / len(rates)
         for s in range(n_states):
             present, before = np.cumsum(count[:-1, s]), np.cumsum(spent[:-1, s])
@@ -254,4 +258,48 @@ def simulated_occupancy(
                 np.clip(present, 0.0, 1.0),
                 before + present * times,
             )
+            result[2, draw, :, s] = np.cumsum(entries[:-1, s])
     return result, outstaying
+
+
+@helper
+def arrival_rates(
+    rates: Floats,
+    factors: Floats,
+    timeline: Timeline,
+    source: Ints,
+    target: Ints,
+    start: Floats,
+    n_paths: int,
+    rng: np.random.Generator,
+) -> Floats:
+    """Return the density of entering each state at the timeline's end, as draws by states.
+
+    It is the mean, over simulated paths, of the hazards that they then face.
+    """
+    nodes, row_of, durations = timeline
+    exits = [np.flatnonzero(source == s) for s in range(start.size)]
+    result = np.zeros((len(rates), start.size))
+    for draw in range(len(rates)):
+        for first_state in np.flatnonzero(start):
+            for _ in range(n_paths):
+                state, entered = first_state, nodes[0]
+                for _ in range(MOST_JUMPS):
+                    now, move = _next_jump(
+                        rates[draw],
+                        factors[draw],
+                        timeline,
+                        exits[state],
+                        entered,
+                        entered,
+                        rng.exponential(),
+                        rng.random(),
+                    )
+                    if move < 0:
+                        break
+                    state, entered = target[move], now
+                m = np.searchsorted(durations[1:-1], nodes[-1] - entered)
+                for e in exits[state]:
+                    hazard = rates[draw, e, -1] * factors[draw, row_of[-1], e, m]
+                    result[draw, target[e]] += hazard * start[first_state] / n_paths
+    return result

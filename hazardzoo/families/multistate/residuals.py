@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hazardzoo import limits
-from hazardzoo.arrays import Floats
+from hazardzoo.arrays import Floats, Ints
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families.multistate.structure import HistoryStructure
 from hazardzoo.ops.piecewise.likelihood import pointwise
@@ -29,16 +29,18 @@ def binned_events(
     draws: Floats,
     edges: Floats,
     *,
-    by_subject: bool,
+    group: Ints,
+    n_groups: int,
+    averaged: bool = False,
     resets: bool = False,
 ) -> Binned:
     """Bin on time since the origin, or in the state. The first bin takes all up to ``edges[0]``.
 
-    By subject, the expected events are averaged over the draws.
+    `group` is each spell's. The expected events can be `averaged` over the draws.
     """
     spells, likelihood = structure.spells, structure.likelihood
     rows, n_bins = likelihood.rows, len(edges) + 1
-    shape = (len(spells.subjects) if by_subject else 1, len(structure.transitions), n_bins)
+    shape = (n_groups, len(structure.transitions), n_bins)
     if (size := int(np.prod(shape))) > _MOST_BINS:
         raise HazardzooError(
             f"That is {size:,} residuals, over the limit of {_MOST_BINS:,}. Ask for fewer times."
@@ -51,7 +53,7 @@ def binned_events(
     # An event that rounding has moved just past an edge stays in its bin.
     cuts = np.concatenate([[-np.inf], edges + 1e-11 * stop.max(), [np.inf]])
     observed, exposure = np.zeros(size), np.zeros(size)
-    expected = np.zeros((1 if by_subject else len(draws), size))
+    expected = np.zeros((1 if averaged else len(draws), size))
 
     pieces_before = np.cumsum(np.searchsorted(cuts, stop) - np.searchsorted(cuts, start) + 1)
     chunks = np.split(
@@ -61,9 +63,7 @@ def binned_events(
         for chunk in chunks:
             row, bin_, begin, end = split_at(cuts, start[chunk], stop[chunk])
             row = chunk[row]
-            place = np.ravel_multi_index(
-                (spells.subject[spell[row]] * by_subject, equation[row], bin_), shape
-            )
+            place = np.ravel_multi_index((group[spell[row]], equation[row], bin_), shape)
             places, unit = np.unique(place, return_inverse=True)
             observed[places] += np.bincount(unit, rows.event[row] & (end == stop[row]))
             exposure[places] += np.bincount(unit, end - begin)
@@ -82,16 +82,17 @@ def binned_events(
                 counts = -pointwise(
                     np.concatenate([predictor[row], predictor[len(rows) :]]), *pieces.packed
                 )
-                expected[0 if by_subject else i, places] += counts / (
-                    len(draws) if by_subject else 1
-                )
+                expected[0 if averaged else i, places] += counts / (len(draws) if averaged else 1)
                 bar.update()
     return Binned(observed.reshape(shape), exposure.reshape(shape), expected.reshape(-1, *shape))
 
 
 def martingale_increments(structure: HistoryStructure, draws: Floats, edges: Floats) -> Floats:
     """Return observed less expected: (fitted, constant rates), subjects, transitions, bins."""
-    observed, exposure, expected = binned_events(structure, draws, edges, by_subject=True)
+    spells = structure.spells
+    observed, exposure, expected = binned_events(
+        structure, draws, edges, group=spells.subject, n_groups=len(spells.subjects), averaged=True
+    )
     time_at_risk = exposure.sum(axis=(0, 2))
     rates = observed.sum(axis=(0, 2)) / np.where(time_at_risk > 0, time_at_risk, np.inf)
     return np.array([observed - expected[0], observed - exposure * rates[:, None]])[..., :-1]

@@ -1,6 +1,7 @@
 """The fit of an event-history model: its checks, simulations and plots."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from hazardzoo.arrays import Floats
+from hazardzoo.data.spells import Spells
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families.multistate import nonparametric, plots, residuals, simulation
+from hazardzoo.families.multistate.chains import Chain, fitted_chain, state_chain
+from hazardzoo.families.multistate.concerns import HazardResiduals
 from hazardzoo.families.multistate.predicting import PredictingFit
 from hazardzoo.families.multistate.propagate import product_integral
 from hazardzoo.families.multistate.scenario import equations_named
 from hazardzoo.inference.predicting import Options, as_times
+from hazardzoo.inference.score_tests import central_point, score_concerns
 
 _MODELS = ["fitted", "constant rates"]
 _PLOT_DRAWS, _CHECK_BINS = 200, 100
@@ -36,10 +41,13 @@ class EventHistoryFit(PredictingFit):
         and commonest levels, which ``result.attrs["covariates"]`` lists.
     start_state : str or dict, optional
         The state at the start, or probabilities by state. By default the commonest first state.
-    start_time : float, optional
-        When the prediction starts. By default, when the data do.
-    time_in_state : float
-        How long the subject has been in that state by then.
+    start_time : float, array or str, optional
+        When the prediction starts: one time, one for each subject, or a column of `newdata`. By
+        default, when the data do. Unknown frailties are weighted by the chance of being in the
+        state then. A time before a subject's own start gives NaN.
+    time_in_state : float, array or str, optional
+        How long the subject has been in that state by then. By default it has just entered it or,
+        if the state cannot be entered, has been in it from time 0.
     changes : str, optional
         For covariate paths: the column of `newdata` with the time from which each row holds.
         Rows with the same id form one path.
@@ -68,6 +76,12 @@ class EventHistoryFit(PredictingFit):
     ... )
     >>> competing = hz.fit(model, method="laplace", draws=400, random_seed=1)
     """
+
+    def _fit_concerns(self) -> Iterable[str]:
+        yield from super()._fit_concerns()
+        point = central_point(self)
+        counts = HazardResiduals(self.model.structure.likelihood, point)
+        yield from score_concerns(self, point, counts, "hazards")
 
     def simulate(
         self,
@@ -192,10 +206,19 @@ class EventHistoryFit(PredictingFit):
         }
         return xr.DataArray(values, coords, list(coords), "autocorrelation")
 
-    def _steps(self, times: ArrayLike | None, resets: bool) -> tuple[Floats, Any, Floats]:
+    def _in_states(self) -> tuple[Spells, Chain]:
+        """Return the data and the moves between the states that predictions report."""
+        structure = self.model.structure
+        chain = state_chain(structure)
+        moves = Chain(*(part[chain.source != chain.target] for part in chain))
+        return nonparametric.by_first_event(structure.spells), moves
+
+    def _steps(
+        self, spells: Spells, chain: Chain, times: ArrayLike | None, resets: bool
+    ) -> tuple[Floats, Any, Floats]:
         """Return the times to report, how many steps each has behind it, and the steps."""
         structure = self.model.structure
-        jumps, steps = nonparametric.hazard_steps(structure.spells, structure.transitions, resets)
+        jumps, steps = nonparametric.hazard_steps(spells, chain.transitions, resets)
         ends = structure.scales[0].span() if resets else self._even_times(1)
         asked = np.unique([*ends, *jumps]) if times is None else as_times(times, 0)
         return asked, np.searchsorted(jumps, asked + 1e-11 * ends[1], side="right"), steps
@@ -219,7 +242,9 @@ class EventHistoryFit(PredictingFit):
         [[0.26, 0.05]]
         """
         structure = self.model.structure
-        asked, behind, steps = self._steps(times, structure.clocks[0].resets)
+        asked, behind, steps = self._steps(
+            structure.spells, fitted_chain(structure), times, structure.clocks[0].resets
+        )
         totals = np.vstack([np.zeros(steps.shape[1]), steps.cumsum(axis=0)])
         return xr.DataArray(
             totals[behind], [("time", asked), ("transition", structure.names)], name="nelson_aalen"
@@ -243,33 +268,39 @@ class EventHistoryFit(PredictingFit):
         >>> competing.aalen_johansen(1825).round(2).values.tolist()
         [[0.73, 0.22, 0.04]]
         """
-        structure = self.model.structure
-        asked, behind, steps = self._steps(times, False)
-        values = nonparametric.aalen_johansen(
-            steps, structure.transitions, nonparametric.first_states(structure.spells)
-        )
+        spells, chain = self._in_states()
+        asked, behind, steps = self._steps(spells, chain, times, False)
+        start = nonparametric.first_states(spells)
+        values = nonparametric.aalen_johansen(steps, chain.transitions, start)
         return xr.DataArray(
             values[behind], [("time", asked), ("state", self.model.states)], name="aalen_johansen"
         )
 
-    def _risk_set_rates(self, resets: bool) -> tuple[Floats, Floats]:
-        """Return edges, and the mean hazard of those at risk: draws by transitions by bins."""
+    def _risk_set_rates(self, spells: Spells, chain: Chain, resets: bool) -> tuple[Floats, Floats]:
+        """Return edges, and the mean hazard of those at risk: draws by moves by bins."""
         structure = self.model.structure
         edges = (
             structure.cuts[0]
             if resets == structure.clocks[0].resets
             else self._even_times(2 * _CHECK_BINS)
         )
+        # Only with recurrent events do several states share a transition.
+        group, own = spells.source * spells.recurrent, chain.source * spells.recurrent
         binned = residuals.binned_events(
-            structure, self._check_draws(), edges[1:-1], by_subject=False, resets=resets
+            structure,
+            self._check_draws(),
+            edges[1:-1],
+            group=group,
+            n_groups=max(group.max(), own.max()) + 1,
+            resets=resets,
         )
         # An estimate from the data stands still while nobody is at risk, so the model's must too.
         shares = [
-            nonparametric.share_with_any_at_risk(structure.spells, source, edges, resets)
-            for source, _ in structure.transitions
+            nonparametric.share_with_any_at_risk(spells, source, edges, resets)
+            for source in chain.source
         ]
-        exposure = np.where(binned.exposure[0] > 0, binned.exposure[0], np.inf)
-        return edges, binned.expected[:, 0] / exposure * shares
+        exposure = np.where(binned.exposure > 0, binned.exposure, np.inf)
+        return edges, (binned.expected / exposure)[:, own, chain.equation] * shares
 
     def plot_cumulative_hazards(self, prob: float = 0.95) -> Any:
         """Plot Nelson-Aalen estimates under the model's curves for the same risk sets.
@@ -287,8 +318,9 @@ class EventHistoryFit(PredictingFit):
         >>> len(competing.plot_cumulative_hazards().axes)
         2
         """
-        clock = self.model.structure.clocks[0]
-        edges, rates = self._risk_set_rates(clock.resets)
+        structure = self.model.structure
+        clock = structure.clocks[0]
+        edges, rates = self._risk_set_rates(structure.spells, fitted_chain(structure), clock.resets)
         totals = np.pad((rates * np.diff(edges)).cumsum(axis=-1), [(0, 0), (0, 0), (1, 0)])
         return plots.overlay(
             self.nelson_aalen(),
@@ -315,11 +347,10 @@ class EventHistoryFit(PredictingFit):
         >>> len(competing.plot_state_occupancy().axes)
         3
         """
-        structure = self.model.structure
-        edges, rates = self._risk_set_rates(False)
-        source, target = np.array(structure.transitions).T.copy()
-        start = nonparametric.first_states(structure.spells)
-        curves = product_integral(rates, edges, np.arange(len(edges)), source, target, start)[0]
+        spells, chain = self._in_states()
+        edges, rates = self._risk_set_rates(spells, chain, False)
+        rates, start = np.ascontiguousarray(rates), nonparametric.first_states(spells)
+        curves = product_integral(rates, edges, np.arange(len(edges)), *chain[:2], start)[0]
         return plots.overlay(
             self.aalen_johansen(), edges, curves, prob, ("time", "probability"), "Aalen-Johansen"
         )
@@ -386,7 +417,8 @@ class EventHistoryFit(PredictingFit):
         """
         if times is None:
             first, last = self._even_times(1)
-            times = np.linspace(options.get("start_time", first), last, 301)
+            start = options.get("start_time")
+            times = np.linspace(start if isinstance(start, Real) else first, last, 301)
         options = {"draws": _PLOT_DRAWS} | options | {"summary": True}
         return plots.stacked(
             self.state_probabilities(times, newdata, start_state, **options).sel(statistic="mean")

@@ -1,6 +1,7 @@
 """A prediction's setting: who, from when, in which world; and the rates that follow from it."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -13,7 +14,8 @@ from hazardzoo.data.transitions import named_transitions, transition_name
 from hazardzoo.errors import ExtrapolationWarning, HazardzooError, suggestion, warn
 from hazardzoo.families.multistate.structure import HistoryStructure
 from hazardzoo.ops.piecewise.layout import cell_ending
-from hazardzoo.terms.profiles import FrailtyRule, Profiles, Subjects
+from hazardzoo.terms.profiles import FrailtyRule, Profiles
+from hazardzoo.terms.subjects import Subjects
 from hazardzoo.terms.time_scale import midpoints
 
 # Draws from a wide prior can overflow; a hazard this large acts at once in any unit of time.
@@ -117,18 +119,32 @@ class Scenario:
         )
         self.source, self.target = np.array(structure.transitions).T.copy()
         self._factors = multipliers(structure, world)[:, None]
-        self._duration = next(
-            (i for i, c in enumerate(structure.clocks) if c.resets and simulated), None
-        )
-        self.durations = (
-            np.array([0, np.inf]) if self._duration is None else structure.cuts[self._duration]
-        )
+        self.simulated = simulated
         self._shifts = [
             clock.shift(subjects.frame, np.zeros(len(subjects.frame))) for clock in structure.clocks
         ]
         self._warned: set[int] = set()
 
-    def course(self, subject: int, start: float, entered: float, times: Floats) -> Course:
+    @property
+    def _duration(self) -> int | None:
+        clocks = self.structure.clocks
+        return next((i for i, c in enumerate(clocks) if c.resets and self.simulated), None)
+
+    @property
+    def durations(self) -> Floats:
+        """The grid of the time in state, where that is a scale of its own."""
+        scale = self._duration
+        return np.array([0, np.inf]) if scale is None else self.structure.cuts[scale]
+
+    def with_time_in_state(self) -> "Scenario":
+        """Return the same subjects and frailties, ready for simulation."""
+        other = copy(self)
+        other.simulated = True
+        return other
+
+    def course(
+        self, subject: int, start: float, entered: float, times: Floats, *, warns: bool = True
+    ) -> Course:
         rows, last = self.subjects.rows[subject], times.max()
         since = self.subjects.since[rows][1:]
         shifts = {
@@ -150,7 +166,7 @@ class Scenario:
         )
         middle = midpoints(nodes)
         row = np.searchsorted(since, middle)
-        for scale, shift in shifts.items():
+        for scale, shift in shifts.items() if warns else ():
             first, final = self.structure.scales[scale].span()
             slack = 1e-9 * (final - first)
             if start + shift[0] < first - slack or last + shift[row[-1]] > final + slack:
@@ -181,13 +197,19 @@ class Scenario:
         cells = sum(len(cuts) for cuts in self.structure.cuts) * (
             1 + len(self.subjects.rows[subject])
         )
-        return len(self.profiles.weights) * len(self.source) * cells
+        nodes = len(self.profiles.weights) * self.profiles.n_candidates
+        return nodes * len(self.source) * cells
 
     def rates(
-        self, subject: int, course: Course, draws: Floats, first_draw: int
+        self,
+        subject: int,
+        course: Course,
+        draws: Floats,
+        first_draw: int,
+        candidates: Ints | None = None,
     ) -> tuple[Floats, Floats]:
         """Return rates as draws and nodes by transitions by cells, and factors by time in state."""
-        logs = self.profiles.evaluate(subject, draws, first_draw)
+        logs = self.profiles.evaluate(subject, draws, first_draw, candidates)
         scales = [
             np.exp(np.minimum(values, _LARGEST_LOG_RATE, out=values), out=values) for values in logs
         ]

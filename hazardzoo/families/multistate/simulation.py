@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazardzoo.arrays import Floats
-from hazardzoo.data.spells import NO_TRANSITION
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.data.outcomes import NO_TRANSITION
 from hazardzoo.errors import HazardzooError
+from hazardzoo.families.multistate.past import Past
 from hazardzoo.families.multistate.propagate import MOST_JUMPS, sample_path
 from hazardzoo.families.multistate.scenario import Scenario, start_distribution
 from hazardzoo.families.multistate.structure import HistoryStructure
 from hazardzoo.inference.predicting import Options, as_times, subjects_of
 from hazardzoo.progress import progress
 from hazardzoo.terms.frailty import GroupTerm
-from hazardzoo.terms.profiles import Subjects, covariates
+from hazardzoo.terms.profiles import covariates
+from hazardzoo.terms.subjects import Subjects
 from hazardzoo.terms.time_scale import split_at
 
 
@@ -46,28 +48,34 @@ def simulate(
         subjects = subjects_of(structure, structure.spells.frame, newdata, options.changes)
         count = len(subjects.rows)
         states = rng.choice(len(spells.states), count, p=start_distribution(structure, start_state))
-        starts = np.full(
-            count,
-            spells.start.min() if options.start_time is None else options.start_time,
-            dtype=float,
-        )
-        entered, ends = starts - options.time_in_state, np.full(count, spells.stop.max())
-    if until is not None:
-        ends = np.maximum(as_times(until, starts.min())[0], starts)
-
+        ends = np.full(count, spells.stop.max())
     scenario = Scenario(
         structure, subjects, world, options.frailty, rng, simulated=True, unknown="new"
     )
     if len(scenario.profiles.weights) > 1:
         raise HazardzooError("A history has one frailty, not an average. Use frailty='new'.")
-    after = scenario.source if spells.recurrent else scenario.target
+    candidates: list[Ints | None] = [None] * len(states)
+    if newdata is not None:
+        past = Past(scenario, options, rng)
+        starts = np.full(count, spells.start.min()) if options.start_time is None else past.starts
+        outsets = [
+            past.outsets(subject, point, 0, np.arange(len(spells.states)) == state)[0]
+            for subject, state in enumerate(states)
+        ]
+        entered = np.array([outset.entered for outset in outsets]) + starts - past.starts
+        candidates = [outset.condition.candidates for outset in outsets]
+    if until is not None:
+        ends = as_times(until, starts.min())[:1]
+    ends = np.maximum(ends, starts)
+
+    after = np.where(spells.recurs[scenario.target], scenario.source, scenario.target)
     parts = []
     with progress("Simulating", len(starts), show=options.progressbar) as bar:
         for subject, rows in enumerate(subjects.rows):
             course = scenario.course(
                 subject, starts[subject], entered[subject], ends[subject : subject + 1]
             )
-            rates, factors = scenario.rates(subject, course, point, 0)
+            rates, factors = scenario.rates(subject, course, point, 0, candidates[subject])
             timeline = (course.nodes, course.row, scenario.durations)
             times, moves = sample_path(
                 rates[0],

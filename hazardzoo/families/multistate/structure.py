@@ -45,11 +45,14 @@ class HistoryStructure(Structure):
         return self.predictor.equations
 
     @property
-    def is_markov(self) -> bool:
-        """Whether no hazard depends on the time in state, which is time itself in a first state."""
-        entered = {target for _, target in self.transitions}
-        repeats = any(source in entered for source, _ in self.transitions)
-        return not (repeats and any(clock.resets for clock in self.clocks))
+    def has_memory(self) -> bool:
+        """Whether a hazard can depend on the time in state, or since the last event."""
+        return any(clock.resets for clock in self.clocks)
+
+    @property
+    def origin(self) -> float:
+        """When predictions start by default, and frailties have their fitted distribution."""
+        return 0.0 if self.clocks[0].resets else float(self.spells.start.min())
 
 
 def build_structure(

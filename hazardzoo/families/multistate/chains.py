@@ -1,0 +1,89 @@
+"""The moves between states that a prediction follows.
+
+They are the fitted transitions, except with recurrent events, which leave a subject at risk.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.data.transitions import Transition
+from hazardzoo.families.multistate.structure import HistoryStructure
+
+
+class Chain(NamedTuple):
+    """Moves, each at the hazard of one fitted transition: its `equation`."""
+
+    source: Ints
+    target: Ints
+    equation: Ints
+
+    @property
+    def moves_again(self) -> bool:
+        return bool(np.isin(self.source, self.target).any())
+
+    @property
+    def transitions(self) -> list[Transition]:
+        return list(zip(self.source, self.target, strict=True))
+
+    def rates(self, fitted: Floats, axis: int = 1) -> Floats:
+        """Give each move its transition's entry of `fitted`."""
+        if np.array_equal(self.equation, np.arange(fitted.shape[axis])):
+            return fitted
+        return np.take(fitted, self.equation, axis=axis)
+
+
+def _chain(structure: HistoryStructure, moves: Iterable[tuple[int, int, int]]) -> Chain:
+    # A move to the same state only restarts the time in state.
+    kept = [move for move in moves if move[0] != move[1] or structure.has_memory]
+    return Chain(*np.array(kept, dtype=int).reshape(-1, 3).T.copy())
+
+
+def _living(structure: HistoryStructure) -> list[int]:
+    return [0, *np.flatnonzero(structure.spells.recurs).tolist()]
+
+
+def fitted_chain(structure: HistoryStructure) -> Chain:
+    return _chain(structure, ((a, b, e) for e, (a, b) in enumerate(structure.transitions)))
+
+
+def state_chain(structure: HistoryStructure) -> Chain:
+    """Where death can follow recurrent events, the living are in the state of their first."""
+    if not (terminal := structure.spells.terminal):
+        return fitted_chain(structure)
+    return _chain(
+        structure,
+        (
+            (state, target if state == 0 or target in terminal else state, e)
+            for state in _living(structure)
+            for e, (_, target) in enumerate(structure.transitions)
+        ),
+    )
+
+
+def incidence_chain(structure: HistoryStructure, state: int) -> Chain:
+    """Make `state` absorbing. Recurrent events of other kinds are no obstacle to reaching it."""
+    passed = structure.spells.recurs & (np.arange(len(structure.spells.states)) != state)
+    return _chain(
+        structure,
+        (
+            (source, source if passed[target] else target, e)
+            for e, (source, target) in enumerate(structure.transitions)
+            if source != state
+        ),
+    )
+
+
+def survival_chain(structure: HistoryStructure) -> Chain:
+    """Let recurrent events leave a subject in the first state."""
+    return incidence_chain(structure, -1)
+
+
+def counting_chain(structure: HistoryStructure) -> Chain:
+    """Put the living in the state of their latest event, so that entries count the events."""
+    moves = enumerate(structure.transitions)
+    return _chain(
+        structure, ((s, target, e) for e, (_, target) in moves for s in _living(structure))
+    )

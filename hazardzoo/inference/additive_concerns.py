@@ -1,0 +1,116 @@
+"""Concerns about any model with a formula: its covariates, and what its priors decide."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from hazardzoo.arrays import Floats
+from hazardzoo.data.columns import rows_of
+from hazardzoo.errors import listing
+from hazardzoo.inference.concerns import set_by_prior
+from hazardzoo.priors import numeric
+from hazardzoo.terms.frailty import Frailty
+from hazardzoo.terms.linear import Linear
+from hazardzoo.terms.smooth import Varying
+
+if TYPE_CHECKING:
+    from hazardzoo.inference.additive import Structure
+    from hazardzoo.inference.result import Fit
+
+_MISSING_CODES = {
+    sign * float(repeated * digits + last)
+    for sign in (1, -1)
+    for digits in range(7)
+    for repeated, last in ("99", "98", "97", "88", "77")
+    if digits or last == "9"
+} | {-1.0, 99.9, -99.9, 999.9, -999.9}
+# A default prior sets an estimate if it moves it this many posterior sds, and it stays this wide.
+_MOST_PULL, _WIDE = 0.5, 0.25
+# The data say little of a frailty's sd if its posterior is this wide against its prior.
+_WIDE_SD = 0.6
+
+
+def missing_value_codes(structure: "Structure") -> Iterator[str]:
+    """Find a number such as 999 or -9 that lies far from the rest of a covariate."""
+    specification, names = structure.specification, []
+    for term in structure.predictor.terms:
+        if isinstance(term, Linear | Varying):
+            names += [n for v in term.variables if v.levels is None for n in v.expression.columns]
+    for name in dict.fromkeys(names):
+        column = specification.data[name]
+        if column.dtype.kind not in "iuf":
+            continue
+        values = column.to_numpy(float, na_value=np.nan)
+        ends = [end for end in (np.nanmin(values), np.nanmax(values)) if end in _MISSING_CODES]
+        rest = values[~np.isin(values, list(_MISSING_CODES)) & ~np.isnan(values)] if ends else []
+        if not len(rest) or not np.ptp(rest):
+            continue
+        low, high = np.min(rest), np.max(rest)
+        for code in ends:
+            far = max(low - code, code - high) > 1.5 * (high - low)
+            # Nothing but a code is negative in a measurement with many positive values.
+            negative = code < 0 <= low and len(np.unique(rest)) > 10 and (code < -1 or low > 4)
+            if (far or negative) and f"= {code:g}" not in str(specification.arguments["formula"]):
+                yield (
+                    f"Column {name!r} is {code:g} in {rows_of(column, values == code)}, and "
+                    f"otherwise runs from {low:g} to {high:g}. If that is a code for a missing "
+                    "value, it distorts the effect: make it missing, and pass missing='drop'."
+                )
+
+
+def levels_without_events(term: Linear, frame: pd.DataFrame, events: Floats) -> list[str]:
+    """Describe the levels, and cells of interactions, that have rows but none of the events."""
+    found, explained = [], np.zeros(len(frame), dtype=bool)
+    for cells in term.cells(frame):
+        unexplained = np.bincount(cells.codes, ~explained, cells.size) > 0
+        empty = unexplained & (np.bincount(cells.codes, events, cells.size) == 0)
+        found += [cells.described(cell) for cell in np.flatnonzero(empty)]
+        explained |= empty[cells.codes]
+    return found
+
+
+def prior_sets_estimates(fit: "Fit") -> Iterator[str]:
+    predictor, table = fit.model.structure.predictor, fit.model.prior_table
+    effects = [
+        c.name
+        for term in predictor.terms
+        if isinstance(term, Linear)
+        for c in term.coefficients
+        if c.name in table
+    ]
+    uninformed = set_by_prior(fit, effects)
+    if uninformed:
+        yield (
+            f"The data say almost nothing about {listing(uninformed)}: the posterior is as wide as "
+            "the prior, so the estimate is the prior's. Look for covariates that repeat one "
+            "another, or levels with almost no events; report no such effect as a finding."
+        )
+    draws, held = fit.idata["posterior"].to_dataset(), []
+    # A concern about the data, such as a level with no events, has already given the cause.
+    for name in () if fit.model.concerns else effects:
+        if table[name].is_default and name not in uninformed:
+            prior, values = table[name].prior.parameters, table[name].read(draws)
+            width = values.std() / prior["sigma"]
+            if width > _WIDE and width * abs(values.mean()) / prior["sigma"] > _MOST_PULL:
+                held.append(name)
+    if held:
+        yield (
+            f"Only the prior keeps {listing(held)} from being far larger: the data give a sign, "
+            "but hardly a size. That happens with very few events, or a covariate that separates "
+            "the outcomes. Simplify the formula, and compare priors with hz.sensitivity."
+        )
+    levels, vague = np.array([0.1, 0.9]), []
+    for term in predictor.terms:
+        for sd in term.block.sds if isinstance(term, Frailty) else ():
+            if (entry := table[sd.name]).is_default:
+                before = np.ptp(numeric.quantile(entry.prior, levels))
+                if np.ptp(np.quantile(entry.read(draws), levels)) > _WIDE_SD * before:
+                    vague.append(sd.name)
+    if vague:
+        yield (
+            f"The data say little about {listing(vague)}, so the prior largely sets it. A frailty "
+            "needs many groups, with several events in some. Compare priors with hz.sensitivity; "
+            "with only a few groups, use an ordinary factor."
+        )
