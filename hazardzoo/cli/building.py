@@ -11,6 +11,7 @@ from hazardzoo.cli.prior_text import dotted, read_prior, read_priors
 from hazardzoo.cli.signatures import check_arguments, check_keys, check_type
 from hazardzoo.cli.spec import SERIES, Spec, is_saved_fit
 from hazardzoo.data import columns
+from hazardzoo.data.day_labels import spelt_days
 from hazardzoo.data.sweeps import Sweeps
 from hazardzoo.errors import HazardzooError, require_choice
 from hazardzoo.inference import storage
@@ -80,9 +81,7 @@ def _with_series(arguments: dict[str, Any], table: pd.DataFrame) -> dict[str, An
     if (date := arguments.pop("date", None)) is not None:
         check_type("[arguments] date", date, str)
         table = table.set_index(column_of(table, date))
-    elif table.index.dtype.kind != "M" and (
-        dated := [n for n in table if table[n].dtype.kind == "M"]
-    ):
+    elif table.index.dtype.kind != "M" and (dated := _date_columns(table)):
         # Without their dates, rows that run from the newest would be fitted backwards.
         if len(dated) > 1:
             raise HazardzooError(f"Several columns hold dates. Name one, as date = {dated[0]!r}.")
@@ -93,6 +92,15 @@ def _with_series(arguments: dict[str, Any], table: pd.DataFrame) -> dict[str, An
         if isinstance(arguments[name], str):
             arguments[name] = column_of(table, arguments[name])
     return arguments
+
+
+def _date_columns(table: pd.DataFrame) -> list[str]:
+    """Name the columns of dates; failing those, any that spell dates or are headed "date"."""
+    return (
+        [name for name in table if table[name].dtype.kind == "M"]
+        or [name for name in table if spelt_days(pd.Index(table[name]), name) is not None]
+        or columns.matches(table.columns, "date")
+    )
 
 
 def _sweeps(spec: Spec, saved: storage.SavedFit | None) -> Sweeps:

@@ -1,7 +1,6 @@
 """A daily series as users bring it: dated or not, in any order, with gaps."""
 
 from dataclasses import dataclass
-from datetime import date
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data.columns import numbers, reject
+from hazardzoo.data.day_labels import read_days, spelt_days
 from hazardzoo.data.durations import as_dates
 from hazardzoo.data.frames import from_other
 from hazardzoo.errors import DataError, listing
@@ -37,32 +37,18 @@ def as_series(data: Any, argument: str) -> pd.Series:
         raise DataError(f"`{argument}` has an index of several levels. Give one asset, by date.")
     name = argument if data.name is None else str(data.name)
     values = numbers(data.to_frame(name), name, allow_missing=True)
-    return pd.Series(values, _dates_if_any(data.index, argument), name=name)
+    return pd.Series(values, read_days(data.index, argument), name=name)
 
 
 def _indexed_by_date(data: Any) -> Any:
     """A table that was just read, or is Polars', has its dates in a column."""
     if isinstance(data, pd.DataFrame) and data.shape[1] == 2 and data.index.dtype.kind == "i":
         for side in (0, 1):
-            if (days := as_dates(data.iloc[:, side])) is not None:
+            column = data.iloc[:, side]
+            days = spelt_days(pd.Index(column), f"column {column.name!r}")
+            if days is not None or (days := as_dates(column)) is not None:
                 return data.iloc[:, 1 - side].set_axis(pd.DatetimeIndex(days))
     return data
-
-
-def _dates_if_any(index: pd.Index, argument: str) -> pd.Index:
-    if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
-    if index.dtype.kind != "O":
-        return index
-    looks_dated = index.astype(str).str.match(r"\s*\d{4}-\d\d-\d\d")
-    if not (looks_dated.any() or isinstance(index[0], date)):
-        return index
-    # Only the day matters, and offsets that change with daylight saving would not parse together.
-    parsed = pd.to_datetime(
-        index.astype(str).str.strip().str[:10], format="%Y-%m-%d", errors="coerce"
-    )
-    reject(index.to_series(), parsed.isna(), f"`{argument}` has no valid date", "Correct them.")
-    return parsed
 
 
 def readable(data: Any) -> Any:

@@ -97,8 +97,8 @@ def _moment(parts: dict[str, Any], dayfirst: bool | None, where: Callable[[], st
         # No country writes month.day.year.
         if dayfirst is None and a != b and parts["mark"] != "." and max(a, b) <= 12:
             raise DataError(
-                f"{where()} could have its day or its month first, and no date in the file shows "
-                "which. Pass dayfirst=True or dayfirst=False to hz.read_table."
+                f"{where()} could have its day or its month first, and no other date shows which. "
+                "Pass dayfirst=True or dayfirst=False to hz.read_table or pd.to_datetime."
             )
         day, month = (b, a) if dayfirst is False else (a, b)
     else:

@@ -12,8 +12,10 @@ from scipy.special import ndtri
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data.columns import is_missing, numbers, reject, respelt, rows_of, select
+from hazardzoo.data.day_labels import spelt_days
 from hazardzoo.data.frames import from_other
 from hazardzoo.data.sessions import Sessions, local_times, microseconds, sessions
+from hazardzoo.data.tick_checks import tick_faults
 from hazardzoo.errors import DataError, DataWarning, listing, require_choice, warn
 
 _TICK = timedelta(microseconds=1)
@@ -37,7 +39,8 @@ def realised_measures(
 
     Each interval of the grid, counted from the open, takes its last price. One with no tick gives
     no return, so half days and outages lower the count. Ticks may be in any order; several prices
-    at one time give their median, and several returns their sum.
+    at one time give their median, and several returns their sum. Bad ticks, stale days, stub days
+    and bid-ask bounce are named in warnings, and left in the data.
 
     Parameters
     ----------
@@ -50,7 +53,8 @@ def realised_measures(
     value, time : str, optional
         The columns of a DataFrame that hold the prices or returns, and their times.
     day : str, optional
-        For data with no times: the column that labels each row's day. Rows stay in their order.
+        For data with no times: the column that labels each row's day. Within a day, rows stay
+        in their order. Days that are dates are sorted.
     timezone : str, optional
         The market's zone, which defines its days and hours. Times with no zone are taken as local.
     hours : (str, str), optional
@@ -93,12 +97,16 @@ def realised_measures(
         step = 1 if frequency is None else frequency
         if not isinstance(step, Integral) or int(step) < 1:
             raise DataError("With `day`, `frequency` is a whole number of rows, such as 5.")
-        layout, where, level = _undated(ticks, kind, int(step))
+        layout, where, level = _undated(_oldest_first(ticks, kind, day), kind, int(step))
         labels = layout.dates.rename(day)
     session, returns, gaps = _sample(where, level, layout, step, kind == "returns")
     if not len(returns):
         raise DataError("No day has a return. Check `hours`, `timezone` and the times.")
     days = gaps.index.to_numpy()
+    for fault in tick_faults(
+        np.searchsorted(days, session), returns, gaps.to_numpy(), labels[days]
+    ):
+        warn(fault, DataWarning)
     if overnight:
         known = gaps.dropna()
         at = np.searchsorted(session, known.index)
@@ -171,6 +179,28 @@ def _merge_duplicates(where: Ints, values: Floats, kind: str) -> tuple[Ints, Flo
     if repeats := len(where) - len(merged):
         warn(f"{repeats} ticks repeat a time; each such time takes their {rule}.", DataWarning)
     return merged.index.to_numpy(), merged.to_numpy()
+
+
+def _oldest_first(ticks: pd.Series, kind: str, day: str) -> pd.Series:
+    """Sort rows that have a date but no time."""
+    codes, labels = pd.factorize(ticks.index)
+    dated = spelt_days(labels, f"column {day!r}")
+    if dated is None or dated.is_monotonic_increasing:
+        return ticks
+    when, note = dated.asi8[codes], "each day's rows keep their order"
+    order = np.argsort(when, kind="stable")
+    if kind != "returns" and dated.is_monotonic_decreasing:
+        # In the right order, each day opens near the close before it.
+        kept, backwards = (np.abs(np.diff(v)).sum() for v in (ticks.iloc[order], ticks))
+        if backwards < kept:
+            order, note = (
+                np.arange(len(ticks))[::-1],
+                "the prices show that each day ran backwards too",
+            )
+    warn(
+        f"The days in {day!r} were not in order of date, and have been sorted; {note}.", DataWarning
+    )
+    return ticks.iloc[order]
 
 
 def _undated(ticks: pd.Series, kind: str, step: int) -> tuple[Sessions, Ints, Floats]:

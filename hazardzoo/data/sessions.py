@@ -9,6 +9,7 @@ import pandas as pd
 
 from hazardzoo.arrays import Ints
 from hazardzoo.data.columns import reject
+from hazardzoo.data.day_labels import spelt_times
 from hazardzoo.errors import DataError
 
 _DAY = timedelta(days=1)
@@ -35,7 +36,7 @@ def local_times(stamps: pd.Index, timezone: str | None) -> pd.DatetimeIndex:
             "with `time=`, or give each row's day with `day=`."
         )
     if not isinstance(stamps, pd.DatetimeIndex):
-        written = stamps.astype(str).str.strip()
+        written = _in_iso_form(stamps.astype(str).str.strip())
         zoned = written.str.contains(r":\d\d(?:\.\d+)?\s*(?:Z|[+-]\d\d:?\d\d)$")
         reject(rows, zoned.any() & ~zoned, "Only some times have a zone: none", "Give all a zone.")
         if zoned.any() and timezone is None and not written.str.contains(r"(?:Z|00:?00)$").all():
@@ -64,6 +65,14 @@ def local_times(stamps: pd.Index, timezone: str | None) -> pd.DatetimeIndex:
         "Give the times their true zone first, such as with tz_localize('UTC').",
     )
     return local
+
+
+def _in_iso_form(written: pd.Index) -> pd.Index:
+    """Respell times such as 01/31/2024 9:30 AM. Any that cannot be read are left as they are."""
+    if written.str.match(r"\d{4}-\d\d-\d\d(?!.*[apAP][mM])").any():
+        return written
+    times = spelt_times(map(str, written), "the times")
+    return written if times is None else times.astype(str)
 
 
 def _time_of_day(value: Any) -> timedelta:

@@ -1,6 +1,7 @@
 """`hz.ou_volatility`: realised variance as a noisy sum of OU processes."""
 
 import math
+from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
@@ -11,6 +12,7 @@ from hazardzoo.arrays import Floats
 from hazardzoo.data import daily
 from hazardzoo.errors import DataError, DataWarning, HazardzooError, require_choice, warn
 from hazardzoo.families.volatility import measured, sandwich
+from hazardzoo.families.volatility.concerns import variance_concerns
 from hazardzoo.families.volatility.geometry import straightened
 from hazardzoo.families.volatility.measured import MeasuredSeries
 from hazardzoo.families.volatility.observations import RealisedObservations
@@ -46,7 +48,8 @@ def ou_volatility(
     Parameters
     ----------
     realised_variance : Series or vector
-        One value for each trading day, dated or not, in any unit. NaN marks a missing day.
+        One value for each trading day, in any unit. NaN marks a missing day. Dated rows are
+        sorted; undated ones must be oldest first.
     returns_per_day : number, Series or vector
         M, the number of intraday returns behind each value.
     components : int
@@ -190,6 +193,11 @@ class VolatilityModel(ParametricModel):
     result_class = VolatilityFit
     observations_class = RealisedObservations
     structure: VolatilityStructure
+
+    def _data_concerns(self) -> Iterable[str]:
+        counts = daily.in_order(self.specification.data, [])["returns_per_day"].to_numpy()
+        yield from variance_concerns(self.structure.series.days, counts, self.structure.is_log)
+        yield from super()._data_concerns()
 
     def target(self, progressbar: bool) -> Target:
         if self.is_extended:

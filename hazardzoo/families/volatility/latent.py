@@ -1,6 +1,7 @@
 """`hz.latent_volatility`: daily returns whose log variance is an OU process."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from hazardzoo.arrays import Floats
 from hazardzoo.data import daily
 from hazardzoo.errors import DataError, DataWarning, require_choice, warn
+from hazardzoo.families.volatility.concerns import MOST_ZEROS, return_concerns
 from hazardzoo.families.volatility.observations import ReturnObservations
 from hazardzoo.families.volatility.parts import (
     log_normal,
@@ -24,9 +26,6 @@ from hazardzoo.ops.lattice.filtering import EXCESS_DF, RATE
 from hazardzoo.ops.lattice.op import Lattice
 from hazardzoo.priors import Prior, PriorSpec, PriorTable
 from hazardzoo.terms.choices import Choices
-
-# With more exact zeros than this, the likelihood rewards variance collapsing on those days.
-_MOST_ZEROS = 0.05
 
 
 def latent_volatility(
@@ -46,7 +45,8 @@ def latent_volatility(
     Parameters
     ----------
     returns : Series or vector
-        One log return for each trading day, dated or not, in any unit. NaN marks a missing day.
+        One log return for each trading day, in any unit. NaN marks a missing day. Dated rows are
+        sorted; undated ones must be oldest first.
     drift, risk_premium, leverage : bool
         False fixes that parameter at 0. Leverage is the correlation between a day's shock to
         returns and the step to the next day's log variance.
@@ -88,7 +88,7 @@ def _checked(table: pd.DataFrame, notes: list[str], choices: Choices) -> ReturnS
         raise DataError(
             "Every return is positive. If these are prices, pass np.log(prices).diff()."
         )
-    if (share := (returns.dropna() == 0).mean()) > _MOST_ZEROS:
+    if (share := (returns.dropna() == 0).mean()) > MOST_ZEROS:
         notes.append(
             f"{share:.0%} of the returns are exactly zero, which inflates the variation in "
             "volatility. If the market was shut on those days, remove them."
@@ -147,6 +147,10 @@ class LatentVolatilityModel(ParametricModel):
     result_class = LatentVolatilityFit
     observations_class = ReturnObservations
     structure: LatentStructure
+
+    def _data_concerns(self) -> Iterable[str]:
+        yield from return_concerns(self.structure.series.days)
+        yield from super()._data_concerns()
 
     def derived(self, values: Floats) -> dict[str, Floats]:
         found = {"ou1.half_life": math.log(2) / values[..., RATE]}

@@ -1,6 +1,6 @@
 """The fits of the two volatility models: their checks and plots."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from hazardzoo.data import daily
 from hazardzoo.errors import HazardzooError, require_count
 from hazardzoo.families.volatility import plots
 from hazardzoo.families.volatility.predicting import VolatilityPredictions
+from hazardzoo.families.volatility.residuals import error_concerns, return_error_concerns
 from hazardzoo.inference.diagnostics import Diagnostics
 from hazardzoo.ops.kalman import smoothing
 from hazardzoo.plotting import SAMPLE, band, panels
@@ -243,6 +244,10 @@ class VolatilityFit(_PlottedFit):
             np.median(self.points, axis=(0, 1)), series.observed, *series.packed
         )
 
+    def _fit_concerns(self) -> Iterable[str]:
+        yield from error_concerns(self._standardised_errors(), self.model.structure.is_log)
+        yield from super()._fit_concerns()
+
     def _check_family(self, report: Diagnostics) -> None:
         super()._check_family(report)
         structure = self.model.structure
@@ -265,6 +270,11 @@ class LatentVolatilityFit(_PlottedFit):
 
     def _proxy(self) -> Any:
         return super()._proxy() ** 2
+
+    def _fit_concerns(self) -> Iterable[str]:
+        values = np.median(self.points, axis=(0, 1))
+        yield from return_error_concerns(self.model.structure.series, values)
+        yield from super()._fit_concerns()
 
     def plot(self, *, lags: int = 100, prob: float = 0.95) -> Any:
         """Plot the returns with their predictive band, the variance, and two checks.

@@ -1,0 +1,221 @@
+"""Days that look mistaken in a series of realised variances or of returns.
+
+Each day is compared with the median of the days around it, which the faults sought cannot move.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from hazardzoo.arrays import Bools, Floats
+from hazardzoo.data.columns import rows_of
+from hazardzoo.data.daily import Days, readable
+from hazardzoo.data.day_labels import doubt_of_order
+from hazardzoo.inference.concerns import SIGNIFICANCE
+
+_NEARBY = 5
+# A wild day is this many robust sds from the days around it, and this many times their variance.
+_WILD_SDS, _WILD_RATIO = 6.0, 5.0
+# A stub has under this share of a day's returns, or of its variance.
+_STUB = 0.5
+_NEGLIGIBLE_SHARE, _LONG_RUN = 0.01, 5
+_LEAST_ROUGHNESS = 0.7
+_FEWEST_RETURNS = 4
+# Annualising multiplies a variance by 252, and percentages by 10,000.
+_UNIT_CHANGE, _UNIT_WINDOW = 100, 30
+# With more exact zeros than this, the likelihood rewards variance collapsing on those days.
+MOST_ZEROS = 0.05
+_WILD_RETURN, _REVERSED_RETURN, _MOST_LEFT = 20, 8, 0.25
+
+
+def variance_concerns(days: Days, returns_per_day: Floats, is_log: bool) -> Iterator[str]:
+    """Give the concerns about realised variances. `returns_per_day` has a value for each row."""
+    seen, counts = days.seen, returns_per_day[days.series.notna()]
+    logs = np.log(seen)
+    excess = (logs - _median_around(logs, _NEARBY)).to_numpy()
+    # Heavy tails widen the spread, but within a limit, or many faults would hide one another.
+    middle, tails = np.quantile(np.abs(excess), [0.5, 0.9]) / stats.norm.ppf([0.75, 0.95])
+    spread = np.clip(tails, middle, 2 * middle)
+    if doubt := doubt_of_order(days.series.index):
+        yield doubt
+    yield from _change_of_unit(logs)
+
+    wild = max(np.log(_WILD_RATIO), _WILD_SDS * spread)
+    # With few returns, chance alone makes a realised variance very small, or several times large.
+    tail = SIGNIFICANCE / len(seen)
+    low, high = (np.log(end(tail, counts) / counts) for end in (stats.chi2.ppf, stats.chi2.isf))
+    rise = (logs - np.fmax(*_medians_beside(logs, _NEARBY))).to_numpy()
+    # An outage of a week or two shows only against more distant days.
+    around = [np.fmin(*_medians_beside(logs, span)) for span in (_NEARBY, 4 * _NEARBY)]
+    fall = (np.fmax(*around) - logs).to_numpy()
+    if (spikes := rise > np.maximum(wild, high + 2 * spread)).any():
+        yield (
+            f"Realised variance is up to {np.exp(rise[spikes].max()):,.0f} times that of the "
+            f"days on both sides in {_rows(seen, spikes)}. A bad tick does this, and so does a "
+            "jump in the price. It distorts the forecasts and their intervals. Correct the prices "
+            "or set those days to NaN; if the jumps are real, consider fitting bipower variation."
+        )
+    stubs, described = _stubs(seen, excess, counts)
+    yield from described
+    if (stale := ~stubs & (fall > np.maximum(wild, 2 * spread - low))).any():
+        yield (
+            f"Realised variance is as little as 1/{np.exp(fall[stale].max()):,.0f} of that of "
+            f"the days on both sides in {_rows(seen, stale)}. Stale prices on a holiday or in an "
+            "outage do this. It distorts the forecasts and their intervals. If the market was "
+            "shut, drop those days; if the feed had stopped, set them to NaN."
+        )
+    yield from _repeats(seen)
+    yield from _too_smooth(logs.to_numpy(), counts)
+    if is_log and (usual := np.median(counts)) < _FEWEST_RETURNS:
+        yield (
+            f"With only {usual:g} return(s) a day, the log of realised variance is far from "
+            "normal, and the log scale overstates the variance. Use scale='level', or pass the "
+            "daily returns to hz.latent_volatility."
+        )
+
+
+def return_concerns(days: Days) -> Iterator[str]:
+    """Give the concerns about daily returns."""
+    if doubt := doubt_of_order(days.series.index):
+        yield doubt
+    seen = days.seen
+    zero = (seen == 0).to_numpy()
+    if (stale := zero if zero.mean() > MOST_ZEROS else _in_long_run(zero)).any():
+        yield (
+            f"{stale.sum():,} returns ({stale.mean():.0%}) are exactly zero, as stale prices make "
+            f"them: {_rows(seen, stale)}. That inflates the variation in volatility. If the "
+            "market was shut, drop those days; if the price is unknown, set them to NaN."
+        )
+    moved = seen[~zero]
+    logs = 2 * np.log(moved.abs())
+    yield from _change_of_unit(logs)
+    yield from _quiet_weekdays(moved, (logs - _median_around(logs, 4 * _NEARBY)).to_numpy())[1]
+
+    typical = np.fmax(np.fmax(*_medians_beside(moved.abs(), 4 * _NEARBY)), moved.abs().median())
+    sizes = (moved.abs() / typical).to_numpy() * stats.norm.ppf(0.75)
+    values = moved.to_numpy()
+    undone = np.abs(values[:-1] + values[1:]) < _MOST_LEFT * np.abs(values[1:])
+    undone &= np.minimum(sizes[:-1], sizes[1:]) > _REVERSED_RETURN
+    if (wild := (sizes > _WILD_RETURN) | np.append(undone, False) | np.append(False, undone)).any():
+        yield (
+            f"The return is up to {sizes[wild].max():,.0f} times the sd of the days around it in "
+            f"{_rows(moved, wild)}. A bad tick does this, and so does a split that the prices were "
+            "not adjusted for. Check those prices, and correct them or set the returns to NaN."
+        )
+
+
+def _rows(series: pd.Series, chosen: Bools) -> str:
+    return rows_of(readable(series), chosen)
+
+
+def _medians_beside(series: pd.Series, days: int, fewest: int = 1) -> tuple[pd.Series, pd.Series]:
+    """Return the median of the days before each day, and of those after it."""
+    before, after = (s.shift().rolling(days, fewest).median() for s in (series, series.iloc[::-1]))
+    return before, after.iloc[::-1]
+
+
+def _median_around(series: pd.Series, days: int) -> Floats:
+    """Return the median of the days on both sides of each day, without the day itself."""
+    if len(series) < 2:
+        return series.to_numpy()
+    padded = np.pad(series.to_numpy(), days, constant_values=np.nan)
+    windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * days + 1)
+    return np.nanmedian(np.delete(windows, days, axis=1), axis=1)
+
+
+def _change_of_unit(logs: pd.Series) -> Iterator[str]:
+    before, after = _medians_beside(logs, _UNIT_WINDOW, _UNIT_WINDOW // 2)
+    steps = (after - before).to_numpy()
+    sudden = np.abs(np.subtract(*_medians_beside(logs, _NEARBY))).to_numpy()
+    if (changed := np.minimum(np.abs(steps), sudden) > np.log(_UNIT_CHANGE)).any():
+        # Medians show that there is a step, and means show where it is.
+        means = logs.rolling(_UNIT_WINDOW // 2).mean()
+        sharpness = (means.shift(1 - _UNIT_WINDOW // 2) - means.shift()).abs().to_numpy()
+        at = np.where(changed, sharpness, 0).argmax()
+        yield (
+            f"The variance {'rises' if steps[at] > 0 else 'falls'} about "
+            f"{np.exp(abs(steps[at])):,.0f}-fold near {_rows(logs, np.arange(len(logs)) == at)}, "
+            "and stays there. Check that the whole series is in one unit, and not partly "
+            "annualised or in percent."
+        )
+
+
+def _stubs(seen: pd.Series, excess: Floats, counts: Floats) -> tuple[Bools, list[str]]:
+    """Find the days that hold only part of a day's variance, and describe them."""
+    short = counts < _STUB * _median_around(pd.Series(counts), 2 * _NEARBY)
+    common = short.mean() > _NEGLIGIBLE_SHARE and _is_low(excess, short, counts)
+    # A last day that is not yet over drags the forecast down.
+    if not (common or (short[-1] and excess[-1] < np.log(_STUB))):
+        return _quiet_weekdays(seen, excess)
+    return short, [
+        f"{short.sum():,} stub day(s) have under half the usual {np.median(counts):,.0f} returns, "
+        f"and about {np.exp(np.median(excess[short])):.0%} of the variance of the days around "
+        f"them: {_rows(seen, short)}. The model takes each for a whole day, which distorts the "
+        "forecasts. Drop them, or join Sunday evenings to Mondays with `timezone=` and `hours=` "
+        "in hz.realised_measures."
+    ]
+
+
+def _quiet_weekdays(seen: pd.Series, excess: Floats) -> tuple[Bools, list[str]]:
+    quiet = np.zeros(len(seen), dtype=bool)
+    if isinstance(seen.index, pd.DatetimeIndex):
+        for weekday in range(7):
+            if _is_low(excess, chosen := seen.index.day_of_week == weekday, tests=7):
+                quiet |= chosen
+    if not quiet.any():
+        return quiet, []
+    names = " and ".join(
+        f"{name}s" for name in pd.DatetimeIndex(seen.index)[quiet].day_name().unique()
+    )
+    return quiet, [
+        f"The {quiet.sum():,} {names} have about {np.exp(np.median(excess[quiet])):.0%} of the "
+        "variance of the days around them. The model has no weekday effect, so it distorts the "
+        "forecasts. If they are stub days or the market was shut, drop them, or join Sunday "
+        "evenings to Mondays with `timezone=` and `hours=` in hz.realised_measures."
+    ]
+
+
+def _is_low(excess: Floats, chosen: Bools, counts: Floats | None = None, tests: int = 1) -> bool:
+    """Say whether the chosen days typically have under half the variance, beyond chance."""
+    if counts is not None:
+        # The median of a realised variance is below its mean, more so with few returns.
+        excess = excess - np.log(stats.chi2.median(counts) / counts)
+    if not 0 < chosen.sum() < len(chosen) or np.median(excess[chosen]) > np.log(_STUB):
+        return False
+    found = stats.mannwhitneyu(excess[chosen], excess[~chosen], alternative="less")
+    return bool(found.pvalue < SIGNIFICANCE / tests)
+
+
+def _in_long_run(flags: Bools) -> Bools:
+    run = np.cumsum(~flags)
+    return flags & (np.bincount(run, flags)[run] >= _LONG_RUN)
+
+
+def _repeats(seen: pd.Series) -> Iterator[str]:
+    repeated = (seen == seen.shift()).to_numpy()
+    # Rounded values also match by chance, about as often two days apart as one.
+    by_chance = 2 * ((seen == seen.shift(2)) & ~repeated).sum() + 0.5
+    matters = repeated.mean() > _NEGLIGIBLE_SHARE or _in_long_run(repeated).any()
+    if matters and stats.poisson.sf(repeated.sum() - 1, by_chance) < SIGNIFICANCE:
+        yield (
+            f"{repeated.sum():,} stale day(s) repeat the realised variance of the day before "
+            f"exactly: {_rows(seen, repeated)}. Copies make variance look more persistent than it "
+            "is. If they were filled in, drop the days when the market was shut, and set the "
+            "others to NaN."
+        )
+
+
+def _too_smooth(logs: Floats, counts: Floats) -> Iterator[str]:
+    """Even constant variance leaves noise of variance 2/M in the log of each day's measure."""
+    roughness = np.mean(np.diff(logs) ** 2 / (2 / counts[1:] + 2 / counts[:-1]))
+    degrees = (len(logs) - 1) * 2 / 3
+    if roughness < _LEAST_ROUGHNESS and stats.chi2.cdf(roughness * degrees, degrees) < SIGNIFICANCE:
+        yield (
+            f"The series is too smooth for a realised variance of {np.median(counts):,.0f} returns "
+            f"a day: its changes from day to day are only {np.sqrt(roughness):.0%} of what "
+            "sampling error alone would give. If it is a volatility, square it. If it holds "
+            "prices, use hz.realised_measures; if a moving average, give the daily values. "
+            "Otherwise check `returns_per_day`."
+        )
