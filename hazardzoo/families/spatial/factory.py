@@ -1,8 +1,11 @@
 """`hz.disease_map` and `hz.area_regression`."""
 
+from collections.abc import Iterable
+
 import pandas as pd
 
 from hazardzoo.data.graph import Graph
+from hazardzoo.families.spatial.concerns import data_concerns
 from hazardzoo.families.spatial.observations import AreaObservations
 from hazardzoo.families.spatial.result import AreaFit
 from hazardzoo.families.spatial.structure import (
@@ -26,6 +29,10 @@ class AreaModel(AdditiveModel):
     structure: AreaStructure
     result_class = AreaFit
     observations_class = AreaObservations
+
+    def _data_concerns(self) -> Iterable[str]:
+        yield from data_concerns(self.structure)
+        yield from super()._data_concerns()
 
 
 def disease_map(

@@ -1,6 +1,6 @@
 """The fit of a model of regions."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from hazardzoo import maps, plotting
 from hazardzoo.arrays import Floats
 from hazardzoo.data import columns
 from hazardzoo.errors import HazardzooError
+from hazardzoo.families.spatial.concerns import fit_concerns
 from hazardzoo.inference.predicting import Options, predict
 from hazardzoo.inference.spatial_result import SpatialFit
 from hazardzoo.plotting import SAMPLE
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from hazardzoo.families.spatial.factory import AreaModel
 
 _OVER_TIME = ("start_time", "time_in_state", "changes", "paths")
+_LEVERAGE_DRAWS = 50
 
 
 class AreaFit(SpatialFit):
@@ -39,6 +41,11 @@ class AreaFit(SpatialFit):
     """
 
     model: "AreaModel"
+
+    def _fit_concerns(self) -> Iterable[str]:
+        centre = self.points.mean(axis=(0, 1))
+        yield from fit_concerns(self.model.structure, centre, self.pooled_points(_LEVERAGE_DRAWS))
+        yield from super()._fit_concerns()
 
     def _own_rows(self) -> tuple[pd.DataFrame, str]:
         """Return the rows to report and their dimension: by region, if each has one row."""

@@ -1,6 +1,7 @@
 """From counts or estimates by region, and a formula, to terms and a likelihood."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -112,15 +113,41 @@ class AreaStructure(Structure):
     region: str | None
 
 
+def region_column(frame: pd.DataFrame, graph: Graph, arguments: dict[str, Any]) -> str | None:
+    """Find the column that holds the graph's labels, whether or not the formula names it."""
+    formula = parse(arguments["formula"])
+    named = [c.label for call in formula.calls("car") for c in call.arguments if c.label in frame]
+    amounts = [arguments.get(key) for key in ("observed", "expected", "population")]
+    for name in [*named, *frame.columns[~frame.columns.duplicated(keep=False)]]:
+        if not isinstance(name, str) or name in (*amounts, ROW):
+            continue
+        # Most columns fail on their first row, and one of lists cannot be hashed.
+        with suppress(DataError, TypeError):
+            graph.codes(frame[name].head(1), name)
+            regions = pd.Series(frame[name].unique())
+            if name in named or len(graph) / 2 < len(regions) <= len(graph):
+                graph.codes(regions, name)
+                return name
+    return None
+
+
 def _read(
-    data: pd.DataFrame, formula: Formula, outcome: list[str | None], missing: str, notes: list[str]
+    data: pd.DataFrame,
+    formula: Formula,
+    outcome: list[str | None],
+    arguments: dict[str, Any],
+    graph: Graph | None,
+    notes: list[str],
 ) -> tuple[pd.DataFrame, pd.DataFrame, str | None]:
     """Return the columns used, their rows with complete covariates, and the regions' column."""
     names = list(
         dict.fromkeys(column for expression in formula.expressions for column in expression.columns)
     )
-    data = columns.select(columns.as_frame(data), [*outcome, *names])
-    frame = data[columns.complete_rows(data, names, missing, notes)]
+    data = columns.respelt(columns.as_frame(data), [*outcome, *names])
+    # The regions are kept even if no term uses them, to look for correlation in the residuals.
+    regions = None if graph is None else region_column(data, graph, arguments)
+    data = columns.select(data, [*outcome, *names, regions])
+    frame = data[columns.complete_rows(data, names, arguments["missing"], notes)]
     if any(not call.arguments for call in formula.calls("frailty")):
         if ROW in frame:
             raise FormulaError("Name the groups of frailty(), as in frailty(region).")
@@ -153,9 +180,7 @@ def _terms(
     def crude_level(_rows: dict[int, Ints], offsets: dict[int, Floats]) -> float:
         return level - float(offsets[0].mean())
 
-    setting = Setting(
-        frame, ["outcome"], [used], [], {}, ROW, crude_level, choices, kept_graph(choices, graph)
-    )
+    setting = Setting(frame, ["outcome"], [used], [], {}, ROW, crude_level, choices, graph)
     predictor = Predictor([Entry("", (0,), formula)], setting, others)
     return predictor, Design.of(predictor, [frame.iloc[used]], [])
 
@@ -175,7 +200,8 @@ def disease_structure(
     if arguments["preset"] is not None:
         formula = _palmgren_ripatti(formula, arguments)
     denominator = expected or population
-    data, frame, region = _read(data, formula, [observed, denominator], arguments["missing"], notes)
+    graph = kept_graph(choices, graph)
+    data, frame, region = _read(data, formula, [observed, denominator], arguments, graph, notes)
     lower, upper = count_ranges(frame, observed)
     size, seen = columns.numbers(frame, denominator, allow_missing=True), ~np.isnan(lower)
 
@@ -257,8 +283,9 @@ def regression_structure(
     data: pd.DataFrame, arguments: dict[str, Any], choices: Choices, graph: Graph | None = None
 ) -> AreaStructure:
     formula, notes = parse(arguments["formula"]), list[str]()
+    graph = kept_graph(choices, graph)
     data, frame, region = _read(
-        data, formula, [arguments["estimate"], arguments["variance"]], arguments["missing"], notes
+        data, formula, [arguments["estimate"], arguments["variance"]], arguments, graph, notes
     )
     estimate, variance = (
         columns.numbers(frame, arguments[name], allow_missing=True)
