@@ -206,11 +206,14 @@ class ParametricModel(Model):
             if not np.isfinite(values[0]):
                 return peak
             curvature = (gradients[size + 1 :] - gradients[1 : size + 1]) / 2e-3
-            strengths, axes = np.linalg.eigh((curvature + curvature.T) / 2)
             floor = limit @ peak.root
-            whitening = np.linalg.inv(
-                np.linalg.cholesky((axes * np.abs(strengths)) @ axes.T + floor.T @ floor)
-            ).T
+            try:
+                strengths, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+                factor = np.linalg.cholesky((axes * np.abs(strengths)) @ axes.T + floor.T @ floor)
+            except np.linalg.LinAlgError:
+                # The density has no top here, as when an sd runs to 0 on repeated values.
+                return replace(peak, log_density=values[0])
+            whitening = np.linalg.inv(factor).T
             peak = Peak(
                 peak.free,
                 peak.root @ whitening,

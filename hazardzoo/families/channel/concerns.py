@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import permutations
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -88,6 +89,7 @@ def about_fit(fit: "ChannelFit", values: Floats) -> Iterator[str]:
         if len(absent) == len(voltages):
             return
     yield from (text for v in voltages for text in _noise_as_level(structure, values, v))
+    yield from _needless_class(structure, values)
     seen, expected = misfit.idealised_with_replicate(structure, values)
     stacked = [text for v in voltages for text in _extra_levels(structure, values, v)]
     yield from stacked or misfit.concerns(structure, seen, expected)
@@ -111,9 +113,28 @@ def _no_steps(structure: ChannelStructure, values: Floats, voltage: int) -> Iter
     if (gain := gains[structure.sweeps_at(voltage)].sum()) < _LEAST_GAIN:
         yield (
             f"No channel can be seen{structure.where(voltage)}: the model beats plain noise by "
-            f"{gain:.1f} in log likelihood, and chance can give {_LEAST_GAIN:g}. The rates and "
+            f"{max(gain, 0):.1f} in log likelihood, and chance can give {_LEAST_GAIN:g}. The rates and "
             "levels mean nothing. Look at plot_trace(), and check that this is the right record."
         )
+
+
+def _needless_class(structure: ChannelStructure, values: Floats) -> Iterator[str]:
+    """Give each class the level and noise of each other class in turn."""
+    classes, named = structure.scheme.classes, structure.parameters
+    if len(classes) == 2:
+        return
+    height = structure.log_likelihood(values).sum()
+    for moved, kept in permutations(range(len(classes)), 2):
+        merged = values.copy()
+        for places in (named.levels, named.sds):
+            merged[places[:, moved]] = values[places[:, kept]]
+        if (gain := height - structure.log_likelihood(merged).sum()) < _LEAST_GAIN:
+            yield (
+                f"The record does not tell the class {classes[moved]!r} from {classes[kept]!r}: a "
+                f"level of its own gains {gain:.1f} in log likelihood, and chance can give "
+                f"{_LEAST_GAIN:g}. Its level and rates mean nothing. Use one class fewer."
+            )
+            return
 
 
 def _noise_as_level(structure: ChannelStructure, values: Floats, voltage: int) -> Iterator[str]:
@@ -148,7 +169,7 @@ def _extra_levels(structure: ChannelStructure, values: Floats, voltage: int) -> 
     # A wandering baseline makes peaks too, but then the samples stay to one side of them for long.
     errors = heights - heights.round()
     is_level = np.var(uniform_filter1d(errors, 100)) < 0.4 * errors.var()
-    if found.separation > 3 and is_level and visited.sum() > allowed:
+    if found.separation > 3.4 and is_level and visited.sum() > allowed:
         yield (
             f"The record{structure.where(voltage)} shows {visited.sum()} levels, about "
             f"{step:.3g} apart, but channels={structure.patch.channels} allows {allowed}. If they "
@@ -179,8 +200,13 @@ def _direction(fit: "ChannelFit", values: Floats, voltage: int, open_share: floa
         if abs(all_open) < _AT_ZERO * abs(step) and not noisier:
             yield f"{reading} But the open level is the one at zero: try openings='{other}'."
         return
-    signs = [abs(shut) < NEAR_ZERO * abs(step), noisier, open_share < 0.5]
-    if quieter or not (_shut_at_zero(fit, values, voltage) or np.sum(signs) >= 2):
+    commoner, nearer, near = (
+        open_share < 0.5,
+        abs(shut) < abs(all_open),
+        abs(shut / step) < NEAR_ZERO,
+    )
+    agreed = (commoner or nearer) if noisier else (commoner and near)
+    if quieter or not (agreed or _shut_at_zero(fit, values, voltage)):
         why = "The shut level is the noisier" if quieter else "The shut level is not at zero"
         yield (
             f"{reading} {why}, and a leak or an offset could mean the reverse, with opening and "

@@ -18,6 +18,8 @@ from hazardzoo.inference.concerns import SIGNIFICANCE
 _FEWEST_SAMPLES, _STRETCHES, _LAGS = 100, 50, 5
 # The smallest departures that matter. The first two are in noise sds.
 _SPIKE, _WANDER = 6.0, 0.3
+# A fit hides a large wander in its noise and among its levels, so it is also judged in steps.
+_WANDER_IN_STEPS = 0.06
 _CORRELATION, _DWELL_GAP, _START_GAP = 0.1, 0.1, 0.1
 _NOISE_REMEDIES = {
     "white": "Describe the recording filter with `bessel`, estimate it with taps=3, or use "
@@ -29,13 +31,13 @@ _NOISE_REMEDIES = {
 
 
 def _idealised(structure: ChannelStructure, values: Floats) -> pd.DataFrame:
-    """Add each sample's stretch of time, and three errors in noise sds, to the idealisation."""
+    """Add each sample's stretch of time, and its step and errors in noise sds, to the idealisation."""
     idealiser, patch, named = Idealiser(structure), structure.patch, structure.parameters
     table = idealiser.table(values)
     sweep, level = table["sweep"].to_numpy(), patch.level_of[table["state"].cat.codes]
     voltage = structure.voltage_of[structure.condition_of][sweep]
     means = values[named.levels] @ patch.mix.T
-    sd = np.sqrt((values[named.sds] ** 2 @ patch.mix.T)[voltage, level])
+    sd = np.sqrt(patch.variances(values[named.sds])[voltage, level])
     error = (table["current"] - table["level"]).to_numpy()
     flat = error + means[voltage, level]
     outside = np.maximum(flat - means.max(axis=1)[voltage], means.min(axis=1)[voltage] - flat)
@@ -44,6 +46,7 @@ def _idealised(structure: ChannelStructure, values: Floats) -> pd.DataFrame:
     return table.assign(
         voltage=voltage,
         stretch=np.concatenate([np.diff(piece, prepend=-1) for piece in pieces]).cumsum(),
+        step=np.ptp(values[named.levels], axis=1)[voltage] / sd,
         error=error / sd,
         outside=outside / sd,
         residual=np.concatenate(idealiser.residuals(values)),
@@ -59,14 +62,14 @@ def idealised_with_replicate(
 
 
 def concerns(structure: ChannelStructure, seen: pd.DataFrame, expected: pd.DataFrame) -> list[str]:
-    """Judge the gating only if the noise passes, since bad noise spoils the idealisation."""
+    """Judge the gating only if the levels and noise pass, since those make the idealisation."""
     if seen["residual"].count() < _FEWEST_SAMPLES:
         return []
     noise = [*_spikes(seen, expected), *_wander(structure, seen, expected)]
     noise += _correlation(structure, seen, expected)
-    gating = [*_no_memory(seen), *_unvisited(structure, seen, expected)]
-    gating += _start(structure, seen, expected)
-    return noise or gating or list(_dwell_times(structure, seen, expected))
+    found = [*_unvisited(structure, seen, expected), *noise]
+    found = found or [*_no_memory(seen), *_start(structure, seen, expected)]
+    return found or list(_dwell_times(structure, seen, expected))
 
 
 def _spikes(seen: pd.DataFrame, expected: pd.DataFrame) -> Iterator[str]:
@@ -100,9 +103,8 @@ def _wander(
     sizes = seen.groupby("stretch")["error"].count()
     count = sizes.sum() ** 2 / (sizes**2).sum()
     found, usual = variance(seen), variance(expected)
-    if count > 2 and found > max(
-        usual + _WANDER**2, usual * stats.f.isf(SIGNIFICANCE, count - 1, count - 1)
-    ):
+    least = min(_WANDER, _WANDER_IN_STEPS * seen["step"].mean())
+    if found > usual + least**2 and stats.f.sf(found / usual, count - 1, count - 1) < SIGNIFICANCE:
         yield (
             f"The baseline wanders: the mean residual of stretches of {sizes.median() * structure.dt:.2g} "
             f"s varies by {np.sqrt(found - usual):.2f} noise sds, which can pass for gating. Use "
@@ -124,8 +126,8 @@ def _correlation(
 
     found, usual = correlations(seen), correlations(expected)
     chance = stats.norm.isf(SIGNIFICANCE / _LAGS / 2) * np.sqrt(2 / seen["residual"].count())
-    lag = int(np.abs(found - usual).argmax())
-    if abs(found - usual)[lag] > max(_CORRELATION, chance):
+    excess = np.minimum(abs(found), abs(found - usual))
+    if excess[lag := int(excess.argmax())] > max(_CORRELATION, chance):
         yield (
             f"The residuals are autocorrelated: {found[lag]:.2f} at lag {lag + 1}, where the model "
             f"expects {usual[lag]:.2f}. The intervals are then too narrow, and noise can pass for "

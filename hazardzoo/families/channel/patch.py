@@ -11,6 +11,7 @@ from hazardzoo import limits
 from hazardzoo.arrays import Bools, Floats, Ints
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families.channel.rates import Edge, reachable
+from hazardzoo.ops.forward.noise import LEAST_VARIANCE
 
 _MOST_STATES = limits.PATCH_STATES
 
@@ -70,6 +71,11 @@ class Patch:
         matrix, rates = np.zeros((len(self.counts),) * 2), single[tuple(np.transpose(self.edges))]
         matrix[self.moves[:, 0], self.moves[:, 1]] = rates[self.moves[:, 2]] * self.moves[:, 3]
         return matrix - np.diag(matrix.sum(axis=1))
+
+    def variances(self, sds: Floats) -> Floats:
+        """Return each level's noise variance as the likelihood has it, from the classes' sds."""
+        stacked = self.mix[:, 0] < 0
+        return np.maximum(sds**2 @ self.mix.T, stacked * LEAST_VARIANCE * sds[..., :1] ** 2)
 
     def probabilities(self, single: Floats) -> Floats:
         return self.ways * (single**self.counts).prod(axis=1)

@@ -69,7 +69,7 @@ class Recording:
     def draw(self, lengths: Sequence[int], rng: np.random.Generator) -> list[Floats]:
         if len(self.partial) and len(self.taps) > 1:
             raise HazardzooError("Noise is autoregressive or filtered, not both.")
-        variances = self.patch.mix @ self.sds**2 / (self.taps @ self.taps)
+        variances = self.patch.variances(self.sds) / (self.taps @ self.taps)
         step = np.maximum(expm(self.patch.generator(self.generator)), 0)
         cumulative = np.vstack([step, self._initial()]).cumsum(axis=1)
         lead, sweeps = len(self.taps) - 1, []
@@ -78,7 +78,7 @@ class Recording:
             held = 0 if self.start is None else lead
             path = np.pad(walk(cumulative, rng.random(length + lead - held)), (held, 0), "edge")
             level = self.patch.level_of[path]
-            noise = np.sqrt(np.maximum(variances, 0))[level] * rng.standard_normal(len(path))
+            noise = np.sqrt(variances)[level] * rng.standard_normal(len(path))
             noise = _autoregress(noise, self.partial) if len(self.partial) else noise
             sweeps.append(
                 np.convolve((self.patch.mix @ self.levels)[level] + noise, self.taps, "valid")

@@ -55,6 +55,8 @@ def pack_mechanism(
     inputs, constants
         For each condition, the positions of the inputs of `noise.coefficients` among the values
         followed by `constants`.
+    mix
+        Each level of the patch as a combination of the classes, for its mean and its variance.
     baseline_of, baseline_weights
         Each sweep's offset and slope, as weighted sums of two values each.
     """

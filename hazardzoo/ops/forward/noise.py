@@ -11,6 +11,10 @@ import numpy as np
 from hazardzoo.arrays import Floats
 from hazardzoo.ops.kernel import helper
 
+# If an opening lowers the noise, enough of them would make the variance negative. It stops at this
+# share of the shut level's, so that levels which are never visited put no wall in the posterior.
+LEAST_VARIANCE = 0.01
+
 
 @helper
 def _zeros(size: int) -> Any:
@@ -52,6 +56,9 @@ def coefficients(inputs: Any, mix: Floats, n_classes: int, n_taps: int, order: i
         for k in range(n_classes):
             level[m] += mix[m * n_classes + k] * inputs[k]
             variance[m] += mix[m * n_classes + k] * inputs[n_classes + k] * inputs[n_classes + k]
+        least = LEAST_VARIANCE * inputs[n_classes] * inputs[n_classes]
+        if mix[m * n_classes] < 0 and variance[m].real < least.real:
+            variance[m] = least
         variance[m] = variance[m] / energy if variance[m].real > 0 else np.nan
     correlation = _autocorrelations(inputs[2 * n_classes + n_taps - 1 :], order)
     n_emissions, digits = count ** (order + n_taps), np.zeros(order + n_taps, np.int64)
