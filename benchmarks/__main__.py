@@ -21,6 +21,7 @@ MODULES = (
     "kernels",
     "startup",
     "workflow",
+    "concerns",
 )
 HEAD = "| Work | Against | hazardzoo | Peer | Ratio | Target |\n|---|---|---|---|---|---|\n"
 
@@ -43,6 +44,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help="run only those whose names start with these")
     chosen = tuple(parser.parse_args().names)
     warnings.simplefilter("ignore", hz.DataWarning)
+    warnings.simplefilter("ignore", hz.ModelWarning)
     print(HEAD, end="")
     lines, is_whole = [], not chosen
     with threadpool_limits(1):

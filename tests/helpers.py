@@ -74,6 +74,17 @@ def fit_at(model, points):
     return model.as_fit(xr.DataTree.from_dict({"posterior": draws}))
 
 
+def fixed_fit(model, copies=1):
+    """Wrap the values that a model's priors fix, with every other coefficient at its centre."""
+    latent = model.latent()
+    state, free = latent.start()
+    return fit_at(model, np.tile(latent.point(state, latent.hyper(free)), (copies, 1)))
+
+
+def values(prediction):
+    return prediction.to_numpy().squeeze()
+
+
 def random_points(model, rng, count=1, spread=0.3):
     latent = model.latent()
     state, free = latent.start()

@@ -33,14 +33,13 @@ _AREAS = ["smr", "exceedance", "effect"]
 _VOLATILITY = ["forecast", "value_at_risk", "actual_variance", "one_step", "half_lives"]
 # The first is the default.
 QUANTITIES = {
-    "survival": [*_HISTORIES, "mean_events"],
+    "survival": _HISTORIES,
     "multistate": [_HISTORIES[1], _HISTORIES[0], *_HISTORIES[2:]],
     "discrete_duration": [
         "survival",
         "hazard",
         "event_probabilities",
         "cumulative_incidence",
-        "mean_events",
         "effect",
     ],
     "disease_map": _AREAS,
@@ -60,9 +59,14 @@ QUANTITIES = {
 _TIMES, _STEPS = 20, 22
 
 
+def _quantities(fit: Any) -> list[str]:
+    recurs = hasattr(fit, "mean_events") and fit.model.structure.spells.recurrent
+    return QUANTITIES[fit.model.specification.factory] + ["mean_events"] * recurs
+
+
 def described(fit: Any) -> str:
     """List the quantities, each with the first line of its docstring."""
-    names = QUANTITIES[fit.model.specification.factory]
+    names = _quantities(fit)
     meanings = {name: inspect.getdoc(getattr(fit, name)) or "" for name in names}
     return "\n".join(f"{name:26}{text.partition('\n')[0]}" for name, text in meanings.items())
 
@@ -132,7 +136,7 @@ def _arguments(fit: Any, name: str, given: Namespace) -> dict[str, Any]:
 
 
 def prediction_table(fit: Any, given: Namespace) -> pd.DataFrame:
-    known = QUANTITIES[fit.model.specification.factory]
+    known = _quantities(fit)
     name = (given.quantity or known[0]).replace("-", "_")
     if name not in known:
         raise HazardzooError(f"This fit has no quantity {name!r}. {suggestion(name, known)}")

@@ -28,8 +28,9 @@ _MISSING_CODES = {
 } | {-1.0, 99.9, -99.9, 999.9, -999.9}
 # A default prior sets an estimate if it moves it this many posterior sds, and it stays this wide.
 _MOST_PULL, _WIDE = 0.5, 0.25
-# The data say little of a frailty's sd if its posterior is this wide against its prior.
-_WIDE_SD = 0.6
+# Against its default prior, a posterior this wide has learnt little. Two copies of one covariate
+# each have 0.71.
+_UNINFORMED = 0.6
 
 
 def missing_value_codes(structure: "Structure") -> Iterator[str]:
@@ -66,7 +67,7 @@ def levels_without_events(term: Linear, frame: pd.DataFrame, events: Floats) -> 
     for cells in term.cells(frame):
         unexplained = np.bincount(cells.codes, ~explained, cells.size) > 0
         empty = unexplained & (np.bincount(cells.codes, events, cells.size) == 0)
-        found += [cells.described(cell) for cell in np.flatnonzero(empty)]
+        found += [cells.described(cell) for cell in np.flatnonzero(empty).tolist()]
         explained |= empty[cells.codes]
     return found
 
@@ -80,22 +81,23 @@ def prior_sets_estimates(fit: "Fit") -> Iterator[str]:
         for c in term.coefficients
         if c.name in table
     ]
-    uninformed = set_by_prior(fit, effects)
+    draws, held = fit.idata["posterior"].to_dataset(), []
+    uninformed = set_by_prior(fit, [name for name in effects if not table[name].is_default])
+    for name in (name for name in effects if table[name].is_default):
+        scores = table[name].read(draws) / table[name].prior.parameters["sigma"]
+        if scores.std() > _UNINFORMED:
+            uninformed.append(name)
+        elif scores.std() > _WIDE and scores.std() * abs(scores.mean()) > _MOST_PULL:
+            held.append(name)
     if uninformed:
         yield (
-            f"The data say almost nothing about {listing(uninformed)}: the posterior is as wide as "
-            "the prior, so the estimate is the prior's. Look for covariates that repeat one "
-            "another, or levels with almost no events; report no such effect as a finding."
+            f"The data say little about {listing(uninformed)}: the posterior is not much narrower "
+            "than the prior, which therefore sets the estimate. Look for covariates that repeat "
+            "one another, and for levels with almost no events. In a product or a power, use "
+            "center() on a covariate that lies far from 0, such as a year."
         )
-    draws, held = fit.idata["posterior"].to_dataset(), []
     # A concern about the data, such as a level with no events, has already given the cause.
-    for name in () if fit.model.concerns else effects:
-        if table[name].is_default and name not in uninformed:
-            prior, values = table[name].prior.parameters, table[name].read(draws)
-            width = values.std() / prior["sigma"]
-            if width > _WIDE and width * abs(values.mean()) / prior["sigma"] > _MOST_PULL:
-                held.append(name)
-    if held:
+    if held and not fit.model.concerns:
         yield (
             f"Only the prior keeps {listing(held)} from being far larger: the data give a sign, "
             "but hardly a size. That happens with very few events, or a covariate that separates "
@@ -106,7 +108,7 @@ def prior_sets_estimates(fit: "Fit") -> Iterator[str]:
         for sd in term.block.sds if isinstance(term, Frailty) else ():
             if (entry := table[sd.name]).is_default:
                 before = np.ptp(numeric.quantile(entry.prior, levels))
-                if np.ptp(np.quantile(entry.read(draws), levels)) > _WIDE_SD * before:
+                if np.ptp(np.quantile(entry.read(draws), levels)) > _UNINFORMED * before:
                     vague.append(sd.name)
     if vague:
         yield (

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from hazardzoo.arrays import Bools, Floats
+from hazardzoo.arrays import Floats
 from hazardzoo.data import columns
 from hazardzoo.data.spells import Spells
 from hazardzoo.data.transitions import Transition
@@ -56,7 +56,7 @@ def layout_concerns(structure: Histories) -> Iterator[str]:
 
 def _outcome_as_covariate(structure: Histories) -> Iterator[str]:
     spells, arguments = structure.spells, structure.specification.arguments
-    time, event = arguments.get("time", arguments.get("stop")), arguments.get("event")
+    time, event = arguments.get("time") or arguments["stop"], arguments.get("event")
     names = Formulas(arguments["formula"]).columns
     for name in names:
         if columns.folded(name) == columns.folded(event or arguments["to_state"]):
@@ -104,9 +104,9 @@ def _reversed_events(spells: Spells, arguments: dict[str, Any]) -> Iterator[str]
     before = spells.stop == spells.stop[~last].max()
     if events[last].mean() > 0.8 and events[before].sum() < 0.4 * (before.sum() + count):
         yield (
-            f"{events[last].sum():,} of the {count:,} rows that reach the end of follow-up have an event at "
-            f"that very time. Column {arguments['event']!r} may be 1 for censored, in which case "
-            "every effect is wrong: pass censored=1."
+            f"{events[last].sum():,} of the {count:,} rows that reach the end of follow-up have an "
+            f"event at that very time. Column {arguments['event']!r} may be 1 for censored, in "
+            "which case every effect is wrong: pass censored=1."
         )
 
 
@@ -161,8 +161,7 @@ def sparse_concerns(structure: Histories) -> Iterator[str]:
     for term in predictor.terms:
         if set(term.equations) <= set(unseen) or not isinstance(term, Linear | Baseline):
             continue
-        at_risk, events = _risk_set(structure, term)
-        frame, events = spells.frame[at_risk], events[at_risk] * 1.0
+        frame, events = _risk_set(structure, term)
         whose = f" for {listing(predictor.equations[e] for e in term.equations)}" * several
         if isinstance(term, Linear):
             size, count = len(term.coefficients), events.sum()
@@ -198,11 +197,12 @@ def sparse_concerns(structure: Histories) -> Iterator[str]:
         )
 
 
-def _risk_set(structure: Histories, term: Term) -> tuple[Bools, Bools]:
-    """Find the spells that a term applies to, and those that end in one of its transitions."""
+def _risk_set(structure: Histories, term: Term) -> tuple[pd.DataFrame, Floats]:
+    """Return the rows that a term applies to, and which of them end in one of its transitions."""
     spells = structure.spells
     covered = np.zeros((len(spells.states),) * 2, dtype=bool)
     for equation in term.equations:
         covered[structure.transitions[equation]] = True
     events = spells.ends_in_event & covered[spells.source, spells.target]
-    return covered.any(axis=1)[spells.source], events
+    at_risk = np.flatnonzero(covered.any(axis=1)[spells.source])
+    return columns.take_rows(spells.frame, at_risk), events[at_risk].astype(float)

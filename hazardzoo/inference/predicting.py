@@ -1,7 +1,7 @@
 """What predictions for new subjects share: their options, times and labels."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,14 @@ class Options:
         if not isinstance(options.paths, int) or not 1 <= options.paths <= 2**22:
             raise HazardzooError(f"`paths` must be a whole number from 1 to {2**22:,}.")
         return options
+
+    def resolved(self, subjects: Subjects) -> "Options":
+        """Return these options with any times as arrays, which no longer refer to `newdata`."""
+        start, stay = (
+            None if getattr(self, name) is None else self.by_subject(name, subjects, 0.0)
+            for name in ("start_time", "time_in_state")
+        )
+        return replace(self, start_time=start, time_in_state=stay)
 
     def by_subject(self, name: str, subjects: Subjects, default: float) -> Floats:
         """Read an option that is one time, a time for each subject, or a column's name."""

@@ -4,13 +4,14 @@ Each compares observed with expected events at one central point, so it costs a 
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.errors import listing
+from hazardzoo.inference.additive_observations import AdditiveObservations
 from hazardzoo.inference.concerns import SIGNIFICANCE
 from hazardzoo.inference.history_concerns import layout_concerns
 from hazardzoo.terms.base import MAIN
@@ -20,7 +21,8 @@ from hazardzoo.terms.linear import Linear
 from hazardzoo.terms.smooth import Varying
 
 if TYPE_CHECKING:
-    from hazardzoo.inference.result import Fit
+    from hazardzoo.inference.additive import Structure
+    from hazardzoo.inference.additive_result import AdditiveFit
 
 # A trend over time is the commonest fault, so it gets most of the family's false alarms.
 _TREND_SIGNIFICANCE = 5 * SIGNIFICANCE
@@ -30,6 +32,7 @@ _LEAST_DEPARTURE = 0.12
 # Counts that vary this much more than expected make intervals a seventh too narrow.
 _LEAST_DISPERSION = 1.35
 _LEAST_EVENTS = 20
+_SAMPLE_ROWS = 20_000
 _WORKING_NUMBERS = 2_000_000
 
 
@@ -54,7 +57,23 @@ class _Column(NamedTuple):
     values: Floats
 
 
-def central_point(fit: "Fit") -> Floats:
+class _Result(NamedTuple):
+    """A column's tests, for a shape over time that is constant, linear and quadratic."""
+
+    effect: str
+    covariate: str
+    z: Floats
+    size: Floats
+
+
+def observed_by_cell(left: Floats, group: Ints, cell: Ints, shape: tuple[int, ...]) -> Floats:
+    """Sum the events' rows of `left`, as groups by cells by columns."""
+    place = np.ravel_multi_index((group, cell), shape[:2])
+    sums = [np.bincount(place, column, shape[0] * shape[1]) for column in left.T]
+    return np.transpose(sums).reshape(shape)
+
+
+def central_point(fit: "AdditiveFit") -> Floats:
     """Return the mode, or else the posterior mean with each frailty's mean as a multiplier."""
     if "mode" in fit.idata:
         return fit.model.to_points(fit.idata["mode"].to_dataset())[0, 0]
@@ -66,57 +85,67 @@ def central_point(fit: "Fit") -> Floats:
     return point
 
 
-def score_concerns(fit: "Fit", point: Floats, residuals: Residuals, ratio: str) -> Iterator[str]:
+def score_concerns(
+    fit: "AdditiveFit", point: Floats, residuals: Residuals, ratio: str
+) -> Iterator[str]:
     """`ratio` names what a coefficient keeps constant: "hazards" or "odds"."""
-    if any(layout_concerns(fit.model.structure)):
+    structure: Any = fit.model.structure
+    if any(layout_concerns(structure)):
         return  # That is the cause of any misfit, and has its own remedy.
-    predictor, design = fit.model.structure.predictor, fit.model.structure.likelihood.design
-    over_time, in_shape = [], []
-    for equation, pieces in enumerate(design.pieces):
+    over_time: list[_Result] = []
+    in_shape: list[_Result] = []
+    for equation, pieces in enumerate(structure.likelihood.design.pieces):
         if not pieces or residuals.by_row(equation)[0] @ residuals.copies(equation) < _LEAST_EVENTS:
             continue
-        whose = f" for {predictor.equations[equation]!r}" * (len(design.pieces) > 1)
-        constant, bends = _columns(fit, point, residuals, equation)
-        strata = next(piece for piece in pieces if piece.curve and piece.scale == MAIN)
+        names = structure.predictor.equations
+        whose = f" for {names[equation]!r}" * (len(names) > 1)
+        constant, bends = _columns(structure, point, residuals, equation)
+        strata = next(piece for piece in pieces if piece.curve and piece.scale == MAIN).levels
         columns = [*constant, *bends]
-        for k, sums in enumerate(_scores(residuals, equation, columns, strata.levels)):
-            found = over_time if k < len(constant) else in_shape
-            found.append((columns[k], whose, _tested(*sums)))
-
-    bounds = -ndtri(np.array([_TREND_SIGNIFICANCE, SIGNIFICANCE]) / 2 / max(len(over_time), 1))
-    varying = [
-        (column, whose, tests)
-        for column, whose, tests in over_time
-        if ((np.abs(tests[1:, 0]) > bounds) & (np.abs(tests[1:, 1]) > _LEAST_DEPARTURE)).any()
-    ]
-    if varying:
-        column, whose, tests = max(varying, key=lambda found: np.abs(found[2][1:, 0]).max())
-        z = tests[1:, 0]
-        way = "falls and rises" if abs(z[1]) > abs(z[0]) else "rises" if z[0] > 0 else "falls"
-        others = [f"{c.name}{w}" for c, w, _ in varying if c is not column]
-        yield (
-            f"The {ratio} are not proportional: the effect of {column.name!r}{whose} {way} over "
-            f"time (z = {np.abs(z).max():.1f})"
-            f"{f', and that of {listing(others)} changes too' * bool(others)}. One coefficient is "
-            f"then only an average, and predictions are off. Use tv({column.covariate}), or "
-            "strata() for a factor whose effect is of no interest."
-        )
-    bound = -ndtri(SIGNIFICANCE / 2 / max(len(in_shape), 1))
-    for column, whose, tests in in_shape:
-        if abs(tests[0, 0]) > bound and abs(tests[0, 1]) > _LEAST_DEPARTURE:
-            yield (
-                f"The effect of {column.name!r}{whose} is not a straight line (z = "
-                f"{abs(tests[0, 0]):.1f} for a bend), so its coefficient misleads. Use "
-                f"s({column.covariate}), or transform it, as by log(); and look for outliers."
-            )
+        scores = _scores(residuals, equation, columns, strata)
+        for k, (column, sums) in enumerate(zip(columns, scores, strict=True)):
+            result = _Result(f"{column.name!r}{whose}", column.covariate, *_tested(*sums))
+            (over_time if k < len(constant) else in_shape).append(result)
+    yield from _not_proportional(over_time, ratio)
+    yield from _not_straight(in_shape)
     yield from _repeated_events(fit, residuals)
 
 
+def _failing(results: list[_Result], levels: Floats) -> list[_Result]:
+    """Keep the significant and sizeable, worst first. A level of 0 leaves that power untested."""
+    bounds = -ndtri(levels / 2 / max(len(results), 1))
+    found = [
+        r._replace(z=r.z * (np.abs(r.z) > bounds) * (r.size > _LEAST_DEPARTURE)) for r in results
+    ]
+    return sorted((r for r in found if r.z.any()), key=lambda r: -np.abs(r.z).max())
+
+
+def _not_proportional(results: list[_Result], ratio: str) -> Iterator[str]:
+    if failing := _failing(results, np.array([0, _TREND_SIGNIFICANCE, SIGNIFICANCE])):
+        worst, others = failing[0], "; ".join(result.effect for result in failing[1:5])
+        way = "rises" if worst.z[1] > 0 else "falls" if worst.z[1] else "bends"
+        yield (
+            f"The {ratio} are not proportional: the effect of {worst.effect} {way} over time (z = "
+            f"{np.abs(worst.z).max():.1f}). One coefficient is then only an average, and "
+            f"predictions are off. Use tv({worst.covariate}), or strata() for a factor whose "
+            f"effect is of no interest.{f' Also not constant: {others}.' * bool(others)}"
+        )
+
+
+def _not_straight(results: list[_Result]) -> Iterator[str]:
+    if failing := _failing(results, np.array([SIGNIFICANCE, 0, 0])):
+        worst, (_, *rest) = failing[0], dict.fromkeys(result.effect for result in failing)
+        yield (
+            f"The effect of {worst.effect} is not a straight line (z = {abs(worst.z[0]):.1f} for a "
+            f"bend), so its coefficient misleads. Use s({worst.covariate}) or a transformation, "
+            f"and look for outliers.{f' Also not straight: {"; ".join(rest[:4])}.' * bool(rest)}"
+        )
+
+
 def _columns(
-    fit: "Fit", point: Floats, residuals: Residuals, equation: int
+    structure: "Structure", point: Floats, residuals: Residuals, equation: int
 ) -> tuple[list[_Column], list[_Column]]:
     """List the effects that are constant over time, and a bend for each straight line."""
-    structure = fit.model.structure
     plain = [p for p in structure.likelihood.design.pieces[equation] if not p.curve]
     if (piece := next((p for p in plain if p.level is None), None)) is None:
         return [], []
@@ -147,18 +176,20 @@ def _columns(
 
 
 def _bends(columns: list[_Column], design: Floats, weight: Floats) -> list[_Column]:
-    """Bend each measurement at its median, less what the design can already fit."""
-    step = max(1, len(design) // 20_000)
+    """Bend each measurement at its median and in its tails, less what the design already fits."""
+    step = max(1, len(design) // _SAMPLE_ROWS)
     columns = [column for column in columns if len(np.unique(column.values[::step])) >= 5]
-    if not columns:
-        return []
-    bends = np.column_stack([np.abs(c.values - np.median(c.values[::step])) for c in columns])
+    bends = np.empty((2 * len(columns), len(design)))
+    for column, middle, tails in zip(columns, bends[::2], bends[1::2], strict=True):
+        low, median, high = np.quantile(column.values[::step], [0.05, 0.5, 0.95])
+        np.maximum(column.values, median, out=middle)
+        np.clip(column.values, low, high, out=tails)
     root = np.sqrt(weight[::step, None])
     known = np.column_stack([np.ones(len(root)), design[::step]]) * root
     sizes = np.maximum(np.linalg.norm(known, axis=0), 1e-300)
-    fitted = np.linalg.lstsq(known / sizes, bends[::step] * root)[0] / sizes[:, None]
-    bends -= fitted[0] + design @ fitted[1:]
-    return [column._replace(values=bend) for column, bend in zip(columns, bends.T, strict=True)]
+    fitted = np.linalg.lstsq(known / sizes, bends.T[::step] * root)[0] / sizes[:, None]
+    bends -= fitted[1:].T @ design.T
+    return [columns[k // 2]._replace(values=bend) for k, bend in enumerate(bends)]
 
 
 def _scores(
@@ -171,14 +202,10 @@ def _scores(
     n_strata = int(strata.max()) + 1
     width = max(1, _WORKING_NUMBERS // max(len(strata), 500 * n_strata))
     for first in range(0, len(columns), width):
-        x = np.column_stack([column.values for column in columns[first : first + width]])
-        sums = residuals.by_cell(
-            equation,
-            np.column_stack([np.ones(len(x)), x, x**2]),
-            strata.astype(np.uint32),
-            n_strata,
-        )
-        count, total, squares = np.split(sums, [1, 1 + x.shape[1]], axis=-1)
+        x = np.array([column.values for column in columns[first : first + width]])
+        left = np.vstack([np.ones(x.shape[1]), x, x**2]).T.copy()
+        sums = residuals.by_cell(equation, left, strata.astype(np.uint32), n_strata)
+        count, total, squares = np.split(sums, [1, 1 + len(x)], axis=-1)
         mean = total[2] / np.where(count[2] > 0, count[2], np.inf)
         spread = squares - 2 * mean * total + mean**2 * count
         score = (total[0] - total[1]) - mean * (count[0] - count[1])
@@ -192,7 +219,7 @@ def _tested(score: Floats, variance: Floats, seen: Floats, events: Floats) -> Fl
 
     The size is an sd on the log scale: over the rows for the first, and else over time.
     """
-    variance, result = np.maximum(variance, 0), np.zeros((3, 2))
+    variance, result = np.maximum(variance, 0), np.zeros((2, 3))
     rank, root = (events.cumsum() - events / 2) / events.sum(), np.sqrt(variance)
     if variance.sum() < 1e-9 * events.sum():
         return result
@@ -205,18 +232,23 @@ def _tested(score: Floats, variance: Floats, seen: Floats, events: Floats) -> Fl
             break
         shapes.append(shape := shape / size)
         # A skewed covariate makes a few events count for much, which the second variance sees.
-        z = shape @ score / np.sqrt(max(1.0, shape**2 @ seen))
-        result[power] = z, shape @ score / np.sqrt(variance.sum() if power else events.sum())
+        z = shape @ score / np.sqrt(max(1.0, float(shape**2 @ seen)))
+        result[:, power] = (
+            z,
+            abs(shape @ score) / np.sqrt(variance.sum() if power else events.sum()),
+        )
     return result
 
 
-def _repeated_events(fit: "Fit", residuals: Residuals) -> Iterator[str]:
+def _repeated_events(fit: "AdditiveFit", residuals: Residuals) -> Iterator[str]:
     """Find subjects whose counts of one event vary more than independent events would."""
     structure = fit.model.structure
     id, predictor = structure.specification.arguments["id"], structure.predictor
     if id is None:
         return
-    rows, subject = fit.model.observations.design_rows()
+    observations = fit.model.observations
+    assert isinstance(observations, AdditiveObservations)
+    rows, subject = observations.design_rows()
     bounds, found = structure.likelihood.design.bounds, {}
     for equation, name in enumerate(predictor.equations):
         groups = (term for term in predictor.terms_of(equation) if isinstance(term, GroupTerm))

@@ -185,6 +185,8 @@ class Linear(Term):
 def _as_factor(variable: Variable, frame: pd.DataFrame) -> tuple[Ints, list[str]] | None:
     if variable.levels is not None:
         return variable.codes(frame), [repr(level) for level in variable.levels]
+    if len(np.unique(variable.numbers(frame.iloc[:100]))) > 2:
+        return None
     values = variable.numbers(frame)
     low, high = values.min(), values.max()
     if low < high and ((values == low) | (values == high)).all():

@@ -202,6 +202,7 @@ def spoiling(factory: Factory, **arguments: Any) -> list[Case]:
         case("9 for missing", "missing", lambda d: d.assign(x=d.x.mask(d.index < 50, 9))),
         case("a level with no events", "no events", lambda d: d.assign(e=d.e * d.x)),
         case("no events at all", "no events", lambda d: d.assign(e=0)),
+        case("a product with the year", "center", lambda d: d.assign(z=d.z + 2000), "x * z"),
         case("a covariate twice", "combination", lambda d: d.assign(w=2 * d.z), "x + z + w"),
         case(
             "a covariate nearly twice",

@@ -16,6 +16,7 @@ from hazardzoo.cli.parser import FACTORIES
 from hazardzoo.cli.predictions import QUANTITIES
 from hazardzoo.reporting.contents import CONTENTS
 from hazardzoo.reporting.parts import Plot
+from studies.trust.histories import admissions
 from tests.cli.conftest import SPEC
 from tests.helpers import SAMPLE, laplace, melanoma_model, quietly
 
@@ -179,3 +180,36 @@ def test_sensitivity_of_a_saved_fit_and_its_exit_status(run):
     assert found.loc[("half as wide", "ulcer"), "mean"] < expected
     Path("spec.toml").write_text(SPEC.replace("laplace", "nuts").replace("100", "20"))
     assert "do not trust" in run("sensitivity", "spec.toml", "--jobs", 1, status=3).err
+
+
+def test_a_concern_heads_the_output_and_strict_makes_it_status_3(run):
+    assert "covariates' means" in run("fit", "spec.toml", "--strict").out
+    assert "baseline.level at zero" in run("fit", "spec.toml", "--at-zero").out
+    Path("spec.toml").write_text(SPEC.replace("sex + ulcer", "sex + log(time)"))
+    lenient = run("fit", "spec.toml")
+    assert lenient.out.splitlines()[1].startswith("  CONCERN The formula uses 'time'")
+    assert "passed every check" not in lenient.out
+    assert lenient.err.count("outcome's own time") == 1
+    for command in (["fit", "spec.toml"], ["report", "spec.nc"], ["predict", "spec.nc"]):
+        assert "outcome's own time" in run(*command, "--strict", status=3).err
+    page = Path("spec.html").read_text()
+    assert "passed every check" not in page
+    assert page.index("own time") < page.index("<h2")
+    assert "baseline.level at zero" in page
+    assert run("sensitivity", "spec.nc", "--jobs", 1, "--strict", status=3).out.startswith(
+        "Concern"
+    )
+
+
+def test_recurrent_events_with_death(run):
+    admissions(np.random.default_rng(0), 60).to_csv("melanoma.csv", index=False)
+    head = SPEC.partition("formula")[0]
+    layout = 'time = "t"\nevent = "e"\nentry = "start"\nid = "id"\nterminal = ["dead"]\n'
+    Path("spec.toml").write_text(head + layout + 'causes = { 1 = "admitted", 2 = "dead" }\n')
+    run("fit", "spec.toml")
+    assert '"dead",' in run("spec", "spec.nc").out.partition("terminal")[2]
+    Path("new.csv").write_text("since\n0\n2\n")
+    flags = ["--newdata", "new.csv", "--times", 4, "--set", "start_time=since"]
+    found = table(run("predict", "spec.nc", "mean_events", *flags))["mean"]
+    expected = [hz.load("spec.nc").mean_events(4, start_time=start).mean() for start in (0, 2)]
+    np.testing.assert_allclose(found, expected, rtol=1e-5)

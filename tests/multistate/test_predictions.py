@@ -13,29 +13,21 @@ from tests.helpers import (
     SAMPLE,
     cgd_model,
     fit_at,
+    fixed_fit,
     illness_death,
     laplace,
     melanoma_model,
     random_points,
+    values,
 )
 
 pytestmark = pytest.mark.filterwarnings("error::hazardzoo.ExtrapolationWarning")
-
-
-def fixed_fit(model):
-    latent = model.latent()
-    state, free = latent.start()
-    return fit_at(model, latent.point(state, latent.hyper(free)))
 
 
 def random_fit(formula, recovery=0.0, **options):
     rng = np.random.default_rng(0)
     model = hz.multistate(illness_death(rng, 150, recovery), formula, **options)
     return fit_at(model, random_points(model, rng))
-
-
-def values(prediction):
-    return prediction.to_numpy().squeeze()
 
 
 @pytest.mark.parametrize("speed", [1e-9, 1, 1e3, 1e12])

@@ -12,6 +12,6 @@ def test_a_constant_hazard_accumulates_only_while_someone_is_at_risk():
     rows = pd.DataFrame({"entry": start, "time": start + 2, "died": np.arange(50) % 2})
     layout = {"time": "time", "event": "died", "entry": "entry", "grid": 5}
     fit = laplace(quietly(hz.survival, rows, "baseline(kind='constant')", **layout))
-    edges, rates = fit._risk_set_rates(False)
+    edges, rates = fit._risk_set_rates(*fit._in_states(), False)
     total = np.median((rates * np.diff(edges)).sum(axis=-1))
     np.testing.assert_allclose(total, fit.nelson_aalen()[-1].item(), rtol=0.03)

@@ -10,6 +10,7 @@ from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data import columns
 from hazardzoo.families.discrete.prediction import inverse_link
 from hazardzoo.families.discrete.structure import PeriodStructure
+from hazardzoo.inference.score_tests import observed_by_cell
 from hazardzoo.ops.discrete.layout import CELL_ENDS, PeriodRows
 from hazardzoo.ops.discrete.likelihood import curvatures, sum_by_cell
 from hazardzoo.ops.kernel import int_field
@@ -54,6 +55,8 @@ class PeriodResiduals:
         rows, left = self._rows, left * self._rows.count[:, None]
         layout = (rows.first.astype(np.uint32), left, group, n_groups, rows.last.max(), 1)
         expected, variance = (sum_by_cell(m, self._ends, *layout) for m in self._moments(equation))
-        observed, events = np.zeros_like(expected), rows.outcome == equation + 1
-        np.add.at(observed, (group[events], rows.last[events] - 1), left[events])
+        events = rows.outcome == equation + 1
+        observed = observed_by_cell(
+            left[events], group[events], rows.last[events] - 1, variance.shape
+        )
         return np.array([observed, expected, variance])

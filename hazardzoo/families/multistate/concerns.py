@@ -7,6 +7,7 @@ import numpy as np
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.families.multistate.likelihood import ExpectedCounts, HazardLikelihood
 from hazardzoo.families.multistate.structure import HistoryStructure
+from hazardzoo.inference.score_tests import observed_by_cell
 from hazardzoo.ops.piecewise.layout import cell_ending
 from hazardzoo.terms.base import MAIN
 
@@ -56,8 +57,8 @@ class HazardResiduals:
 
     def by_cell(self, equation: int, left: Floats, group: Ints, n_groups: int) -> Floats:
         expected = self._expected.by_cell((equation, equation), MAIN, left, group, n_groups)
-        observed, own = np.zeros_like(expected), self._own(equation)
+        own = self._own(equation)
         events = self._rows.event[own]
         cell = cell_ending(self._rows.main.cuts, self._rows.stop[own][events])
-        np.add.at(observed, (group[events], cell), left[events])
+        observed = observed_by_cell(left[events], group[events], cell, expected.shape)
         return np.array([observed, expected, expected])

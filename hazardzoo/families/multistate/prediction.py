@@ -1,7 +1,6 @@
 """Hazards, state occupancy and counts of events for new subjects, draw by draw."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -70,15 +69,8 @@ class Prediction:
             if len(subjects.rows) != 1:
                 raise HazardzooError("`reference` must describe one subject.")
             subjects, options = subjects.repeated(beside.scenario.subjects.labels), beside.options
-        self.options = replace(
-            options,
-            **{
-                name: options.by_subject(name, subjects, 0.0)
-                for name in ("start_time", "time_in_state")
-                if getattr(options, name) is not None
-            },
-        )
-        self.scenario = scenario = Scenario(
+        self.options: Options = options.resolved(subjects)
+        scenario = Scenario(
             structure,
             subjects,
             world,
@@ -87,13 +79,14 @@ class Prediction:
             simulated=structure.has_memory and any(chain.moves_again for chain in chains),
             unknown="typical" if ratio else "marginal",
         )
+        self.scenario: Scenario = scenario
         self._past = Past(scenario, self.options, self._rng, first_event=first_event)
         self._keeps_new, starts = ratio, self._past.starts
         self.times = as_times(times, starts.min())
         self._distinct, self._as_asked = np.unique(self.times, return_inverse=True)
         self._course: Callable[[int, float], Course] = lru_cache(2)(
             lambda subject, entered: scenario.course(
-                subject, starts[subject], entered, self._times_of(subject)
+                subject, float(starts[subject]), entered, self._times_of(subject)
             )
         )
         if scenario.simulated:

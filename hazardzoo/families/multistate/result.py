@@ -418,7 +418,7 @@ class EventHistoryFit(PredictingFit):
         if times is None:
             first, last = self._even_times(1)
             start = options.get("start_time")
-            times = np.linspace(start if isinstance(start, Real) else first, last, 301)
+            times = np.linspace(float(start) if isinstance(start, Real) else first, last, 301)
         options = {"draws": _PLOT_DRAWS} | options | {"summary": True}
         return plots.stacked(
             self.state_probabilities(times, newdata, start_state, **options).sel(statistic="mean")
