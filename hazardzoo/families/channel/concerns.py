@@ -113,8 +113,9 @@ def _no_steps(structure: ChannelStructure, values: Floats, voltage: int) -> Iter
     if (gain := gains[structure.sweeps_at(voltage)].sum()) < _LEAST_GAIN:
         yield (
             f"No channel can be seen{structure.where(voltage)}: the model beats plain noise by "
-            f"{max(gain, 0):.1f} in log likelihood, and chance can give {_LEAST_GAIN:g}. The rates and "
-            "levels mean nothing. Look at plot_trace(), and check that this is the right record."
+            f"{max(gain, 0):.1f} in log likelihood, and chance can give {_LEAST_GAIN:g}. The rates "
+            "and levels mean nothing. Look at plot_trace(), and check that this is the right "
+            "record."
         )
 
 
@@ -138,7 +139,7 @@ def _needless_class(structure: ChannelStructure, values: Floats) -> Iterator[str
 
 
 def _noise_as_level(structure: ChannelStructure, values: Floats, voltage: int) -> Iterator[str]:
-    step = np.ptp(values[structure.parameters.levels[voltage]])
+    step = abs(structure.step(values, voltage))
     sds = values[structure.parameters.sds[voltage]]
     if sds.max() > max(step, 2 * sds.min()):
         yield (
@@ -179,11 +180,10 @@ def _extra_levels(structure: ChannelStructure, values: Floats, voltage: int) -> 
 
 
 def _direction(fit: "ChannelFit", values: Floats, voltage: int, open_share: float) -> Iterator[str]:
-    """Weigh the signs of a shut level: it is near zero, it is the quieter, and it is the commoner."""
+    """Weigh the signs of a shut level: it is near zero, the quieter, and the commoner."""
     structure, draws = fit.model.structure, fit.pooled_points(1000)
     channels, sds = structure.patch.channels, structure.parameters.sds[voltage]
-    shut, one_open = values[structure.parameters.levels[voltage, :2]]
-    step = one_open - shut
+    shut, step = values[structure.parameters.levels[voltage, 0]], structure.step(values, voltage)
     all_open = shut + channels * step
     excess = channels * np.log(draws[:, sds[1]] / draws[:, sds[0]])
     noise_tells = abs(excess.mean()) > max(0.1, stats.norm.isf(SIGNIFICANCE) * excess.std())
@@ -215,9 +215,10 @@ def _direction(fit: "ChannelFit", values: Floats, voltage: int, open_share: floa
 
 
 def _shut_at_zero(fit: "ChannelFit", values: Floats, voltage: int) -> bool:
-    shut, one_open = fit.model.structure.parameters.levels[voltage, :2]
+    structure = fit.model.structure
+    shut = structure.parameters.levels[voltage, 0]
     error = 4 * fit.pooled_points(1000)[:, shut].std()
-    return bool(abs(values[shut]) < max(_AT_ZERO * abs(values[one_open] - values[shut]), error))
+    return bool(abs(values[shut]) < max(_AT_ZERO * abs(structure.step(values, voltage)), error))
 
 
 def _shut_level(fit: "ChannelFit", values: Floats) -> Iterator[str]:

@@ -104,8 +104,9 @@ def guess(
         lines, present = _baselines(times, present, levels_of, (baseline, drift))
     mixture, smoothed = levels_of(present)
     upward, doubtful = (openings == "up", False) if openings else _opens_upward(mixture, channels)
-    means = mixture.means if upward else mixture.means[::-1]
-    amplitude = means[n_classes - 1] - means[0]
+    up, down = mixture.classes, mixture.classes[::-1] - mixture.classes[-1]
+    means = mixture.means[0] + up if upward else mixture.means[-1] + down
+    amplitude = means[-1] - means[0]
 
     # Count the open channels with hysteresis, so that noise makes few false transitions.
     crossings, open_time = 0.0, 0.0
@@ -121,7 +122,7 @@ def guess(
     sd = max(1.4826 * float(np.median(np.abs(residuals))), 1e-3 * abs(amplitude))
     clipped = np.clip(residuals, -3 * sd, 3 * sd)
     return {
-        "levels": means[:n_classes].tolist(),
+        "levels": means.tolist(),
         "sd": sd,
         "correlation": float(clipped[1:] @ clipped[:-1] / (clipped @ clipped + 1e-6 * sd**2)),
         "opening": float((crossings / 2 + 1) / (channels * len(raw) - open_time + 2)),

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import stats
 from scipy.ndimage import uniform_filter1d
+from scipy.special import gammaln, softmax
 
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import DataError
@@ -47,8 +49,17 @@ class Histogram:
 
 @dataclass(frozen=True)
 class Mixture:
-    """Levels in rising order. `gain` is the log likelihood less that of a single Gaussian."""
+    """The levels of a patch, in rising order.
 
+    Attributes
+    ----------
+    classes
+        What one channel adds to the lowest level, in each of its classes from the lowest up.
+    gain
+        The log likelihood, less that of a single Gaussian.
+    """
+
+    classes: Floats
     means: Floats
     sds: Floats
     weights: Floats
@@ -63,21 +74,30 @@ class Mixture:
         return self.means[np.searchsorted((self.means[1:] + self.means[:-1]) / 2, samples)]
 
 
-def _settle(histogram: Histogram, means: Floats, evenly: bool) -> tuple[Floats, Floats, Floats]:
-    """Run EM from each row of evenly spaced means; return the means, one sd, and the weights."""
-    x, ranks = histogram.centres, np.arange(means.shape[1])
-    sd, weights = (means[:, 1:2] - means[:, :1]) / 4, np.full(means.shape, 1 / len(ranks))
+def _settle(
+    histogram: Histogram, means: Floats, counts: Floats, independent: bool
+) -> tuple[Floats, Floats, Floats]:
+    """Run EM from each row of means; return the means, one sd, and the weights.
+
+    `counts` has the channels in each class, by level, and a level's mean is the sum of theirs. The
+    weights are multinomial if the channels are `independent`, and otherwise free.
+    """
+    x, ridge = histogram.centres, 1e-6 * np.eye(counts.shape[1])
+    sd = np.ptp(means, axis=1, keepdims=True) / (4 * (len(counts) - 1))
+    weights = np.full(means.shape, 1 / len(counts))
     for _ in range(25):
         joint = weights[..., None] * histogram.chances(means, sd)
         share = joint * (histogram.counts / (joint.sum(axis=1) + _STRAY))[:, None]
         mass = share.sum(axis=2) + 1e-9
-        weights, means = mass / mass.sum(axis=1, keepdims=True), (share @ x + 1e-9 * means) / mass
-        if evenly:
-            centred = ranks - (weights @ ranks)[:, None]
-            step = (weights * centred * means).sum(axis=1) / (weights * centred**2).sum(axis=1)
-            means = (weights * means).sum(axis=1, keepdims=True) + step[:, None] * centred
+        pull = (share @ x - mass * means) @ counts
+        change = np.linalg.solve((counts.T * mass[:, None]) @ counts + ridge, pull[..., None])
+        means = means + change[..., 0] @ counts.T
         squares = (share * (x - means[..., None]) ** 2).sum(axis=(1, 2))
         sd = np.sqrt(squares / mass.sum(axis=1) + histogram.width**2 / 4)[:, None]
+        weights = mass / mass.sum(axis=1, keepdims=True)
+        if independent:
+            logs = np.log(weights @ counts) @ counts.T - gammaln(counts + 1).sum(axis=1)
+            weights = softmax(logs, axis=1)
     return means, sd, weights
 
 
@@ -89,15 +109,20 @@ def _steps(histogram: Histogram, size: int) -> Floats:
     return np.append(within, np.geomspace(bulk, farthest, 6))[:, None]
 
 
-def _single_channel(histogram: Histogram, size: int) -> tuple[Floats, float, Floats]:
-    """Fit freely spaced levels, with the histogram's peak as each of them in turn."""
-    peak, steps = histogram.centres[histogram.counts.argmax()], _steps(histogram, size)
-    starts = np.vstack([peak + steps * (np.arange(size) - rank) for rank in range(size)])
-    means, sd, weights = _settle(histogram, starts, evenly=False)
+def _by_classes(histogram: Histogram, counts: Floats) -> tuple[Floats, float, Floats]:
+    """Fit freely spaced classes, with the histogram's peak as each of a few levels in turn."""
+    peak, size = histogram.centres[histogram.counts.argmax()], counts.shape[1]
+    steps = _steps(histogram, len(counts))
+    spacings = np.unique([np.linspace(0, 1, size) ** power for power in (0.5, 1, 2)], axis=0)
+    starts = [
+        peak + steps * (size - 1) * (shape - anchor)
+        for shape in spacings @ counts.T
+        for anchor in np.unique(np.quantile(shape, np.linspace(0, 1, 6), method="nearest"))
+    ]
+    means, sd, weights = _settle(histogram, np.vstack(starts), counts, independent=True)
     chances = (weights[..., None] * histogram.chances(means, sd)).sum(axis=1)
     best = histogram.log_likelihood(chances).argmax()
-    order = np.argsort(means[best])
-    return means[best, order], sd[best, 0], weights[best, order]
+    return means[best], sd[best, 0], weights[best]
 
 
 def _stacked(histogram: Histogram, size: int, steady: bool) -> tuple[Floats, float, Floats]:
@@ -107,8 +132,9 @@ def _stacked(histogram: Histogram, size: int, steady: bool) -> tuple[Floats, flo
     that the number of open channels is binomial; or beta-binomial, if its mean varies.
     """
     peak, top = histogram.centres[histogram.counts.argmax()], size - 1
-    starts = peak + _steps(histogram, size) * np.arange(-top, size)
-    means, sd, weights = _settle(histogram, starts, evenly=True)
+    ranks = np.arange(-top, size)
+    starts, ladder = peak + _steps(histogram, size) * ranks, np.column_stack([top - ranks, ranks])
+    means, sd, weights = _settle(histogram, starts, ladder, independent=False)
     chances, counts = histogram.chances(means, sd), np.arange(size)
     windows = counts[:, None] + counts
     seen = weights[:, windows] / weights[:, windows].sum(axis=2, keepdims=True)
@@ -121,14 +147,17 @@ def _stacked(histogram: Histogram, size: int, steady: bool) -> tuple[Floats, flo
     return means[best, windows[window]], sd[best, 0], seen[best, window]
 
 
-def _mixture(samples: Floats, size: int, channels: int, steady: bool) -> Mixture:
+def _mixture(samples: Floats, n_classes: int, channels: int, steady: bool) -> Mixture:
     histogram = Histogram.of(samples)
     # In bins from the peak, EM is the same in any unit and at any offset.
     origin, unit = histogram.centres[histogram.counts.argmax()], histogram.width
     histogram = replace(histogram, centres=(histogram.centres - origin) / unit, width=1.0)
-    means, sd, weights = (
-        _single_channel(histogram, size) if channels == 1 else _stacked(histogram, size, steady)
-    )
+    groups = combinations_with_replacement(range(n_classes), channels)
+    counts = np.array([np.bincount(group, minlength=n_classes) for group in groups], dtype=float)
+    if n_classes == 2 and channels > 1:
+        means, sd, weights = _stacked(histogram, channels + 1, steady)
+    else:
+        means, sd, weights = _by_classes(histogram, counts)
     joint = weights[:, None] * histogram.chances(means, np.array([sd]))
     share = joint * histogram.counts / (joint.sum(axis=0) + _STRAY)
     squares = (share * (histogram.centres - means[:, None]) ** 2).sum(axis=1)
@@ -136,7 +165,14 @@ def _mixture(samples: Floats, size: int, channels: int, steady: bool) -> Mixture
     sds = np.sqrt((squares + 10 * sd**2) / (share.sum(axis=1) + 10))
     single = histogram.chances((samples.mean() - origin) / unit, samples.std() / unit)
     gain = histogram.log_likelihood(joint.sum(axis=0)) - histogram.log_likelihood(single)
-    return Mixture(origin + unit * means, unit * sds, weights, float(gain))
+    classes, order = np.sort(means[counts.argmax(axis=0)]) / channels, np.argsort(means)
+    return Mixture(
+        unit * (classes - classes[0]),
+        origin + unit * means[order],
+        unit * sds[order],
+        weights[order],
+        float(gain),
+    )
 
 
 def without_edges(samples: Floats) -> Floats:
@@ -144,7 +180,9 @@ def without_edges(samples: Floats) -> Floats:
     slopes = np.abs(samples[2:] - samples[:-2])
     if len(slopes) < 100 or not (typical := np.median(slopes)):
         return samples
-    return samples[1:-1][slopes < 4 * typical]
+    # An event of two samples is steep on one side only.
+    gentler = 2 * np.minimum(abs(np.diff(samples[1:])), abs(np.diff(samples[:-1])))
+    return samples[1:-1][np.minimum(slopes, gentler) < 4 * typical]
 
 
 def find_levels(
@@ -155,11 +193,11 @@ def find_levels(
     The sweeps have no missing samples. They are `steady` if they share one open probability, which
     does not change with time. Return the levels, and the sweeps as they were averaged.
     """
-    tried, size = [], (n_classes - 1) * channels + 1
+    tried = []
     for width in (1, 3, 9):
         smoothed = [uniform_filter1d(sweep, width) for sweep in sweeps]
         kept = without_edges(np.concatenate(smoothed))
-        mixture = _mixture(kept, size, channels, steady and n_classes == 2)
+        mixture = _mixture(kept, n_classes, channels, steady)
         real = mixture.gain > _LEAST_GAIN * width
         tried.append((real * mixture.separation, mixture, smoothed))
         # The rarer the steps, the clearer they must be to outnumber the noise's excursions.

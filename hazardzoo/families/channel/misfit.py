@@ -19,7 +19,7 @@ _FEWEST_SAMPLES, _STRETCHES, _LAGS = 100, 50, 5
 # The smallest departures that matter. The first two are in noise sds.
 _SPIKE, _WANDER = 6.0, 0.3
 # A fit hides a large wander in its noise and among its levels, so it is also judged in steps.
-_WANDER_IN_STEPS = 0.06
+_WANDER_IN_STEPS = 0.04
 _CORRELATION, _DWELL_GAP, _START_GAP = 0.1, 0.1, 0.1
 _NOISE_REMEDIES = {
     "white": "Describe the recording filter with `bessel`, estimate it with taps=3, or use "
@@ -31,7 +31,7 @@ _NOISE_REMEDIES = {
 
 
 def _idealised(structure: ChannelStructure, values: Floats) -> pd.DataFrame:
-    """Add each sample's stretch of time, and its step and errors in noise sds, to the idealisation."""
+    """Idealise, and add each sample's stretch of time, and its step and errors in noise sds."""
     idealiser, patch, named = Idealiser(structure), structure.patch, structure.parameters
     table = idealiser.table(values)
     sweep, level = table["sweep"].to_numpy(), patch.level_of[table["state"].cat.codes]
@@ -65,9 +65,8 @@ def concerns(structure: ChannelStructure, seen: pd.DataFrame, expected: pd.DataF
     """Judge the gating only if the levels and noise pass, since those make the idealisation."""
     if seen["residual"].count() < _FEWEST_SAMPLES:
         return []
-    noise = [*_spikes(seen, expected), *_wander(structure, seen, expected)]
-    noise += _correlation(structure, seen, expected)
-    found = [*_unvisited(structure, seen, expected), *noise]
+    found = [*_unvisited(structure, seen, expected), *_spikes(seen, expected)]
+    found += [*_wander(structure, seen, expected), *_correlation(structure, seen, expected)]
     found = found or [*_no_memory(seen), *_start(structure, seen, expected)]
     return found or list(_dwell_times(structure, seen, expected))
 
@@ -106,11 +105,12 @@ def _wander(
     least = min(_WANDER, _WANDER_IN_STEPS * seen["step"].mean())
     if found > usual + least**2 and stats.f.sf(found / usual, count - 1, count - 1) < SIGNIFICANCE:
         yield (
-            f"The baseline wanders: the mean residual of stretches of {sizes.median() * structure.dt:.2g} "
-            f"s varies by {np.sqrt(found - usual):.2f} noise sds, which can pass for gating. Use "
-            "drift=True for a steady slope, and baseline='sweep' for offsets between sweeps. "
-            "Otherwise subtract the baseline first, or cut the record into short sweeps with "
-            "Sweeps.between and give baseline='sweep', drift='sweep'."
+            "The baseline wanders: the mean residual of stretches of "
+            f"{sizes.median() * structure.dt:.2g} s varies by {np.sqrt(found - usual):.2f} noise "
+            "sds, and more may have been taken for gating or noise. Use drift=True for a steady "
+            "slope, and baseline='sweep' for offsets between sweeps. Otherwise subtract the "
+            "baseline first, or cut the record into short sweeps with Sweeps.between and give "
+            "baseline='sweep', drift='sweep'."
         )
 
 
@@ -162,9 +162,9 @@ def _unvisited(
     if channels > 1 and usual[count] >= 15 + 10 * found[count]:
         yield (
             f"With channels={channels}, the model has {count} open at once in {usual[count]} "
-            f"stretches of the record, but that is seen in {found[count]}. The patch may hold fewer "
-            "channels, or they may not be independent. Lower `channels`, and compare the fits "
-            "with hz.compare."
+            f"stretches of the record, but that is seen in {found[count]}. The patch may hold "
+            "fewer channels, or they may not be independent. Lower `channels`, and compare the "
+            "fits with hz.compare."
         )
 
 
@@ -203,9 +203,11 @@ def _dwell_times(
             continue
         test = stats.ks_2samp(found[count], usual[count], method="asymp")
         if test.pvalue < SIGNIFICANCE / len(shared) and test.statistic > _DWELL_GAP:
-            limit = test.statistic_location
+            limit, kind = test.statistic_location, f"stays with {count} channel(s) open"
+            if structure.patch.channels == 1:
+                kind = "open times" if count else "shut times"
             yield (
-                f"The dwell times do not fit the scheme: of the stays with {count} channel(s) open, "
+                f"The dwell times do not fit the scheme: of the {kind}, "
                 f"{np.mean(found[count] <= limit):.0%} last {limit:.2g} s or less, where the model "
                 f"expects {np.mean(usual[count] <= limit):.0%}. The rates are then averages over "
                 "states or periods that differ. See plot_dwell_times(); add a state, or fit a "

@@ -49,7 +49,7 @@ def _shifted(structure: ChannelStructure, values: Floats, voltage: int, by: int)
     """Count `by` more channels as open at every sample, with as many transitions as before."""
     scheme, channels, moved = structure.scheme, structure.patch.channels, values.copy()
     levels, sds = structure.parameters.levels[voltage], structure.parameters.sds[voltage]
-    step = values[levels[1]] - values[levels[0]]
+    step = structure.step(values, voltage)
     mean = np.concatenate(structure.flattened(values, voltage)).mean() - values[levels[0]]
     if not step or not 0 < (mean_open := mean / step) + by < channels:
         return None

@@ -106,6 +106,11 @@ class ChannelStructure:
         flat = (self.sweeps[i] - self.baseline(values, i) for i in self.sweeps_at(voltage))
         return [sweep[~np.isnan(sweep)] for sweep in flat]
 
+    def step(self, values: Floats, voltage: int) -> float:
+        """Return what one channel adds to the current in its largest class, with its sign."""
+        levels = values[self.parameters.levels[voltage]]
+        return float(max(levels - levels[0], key=abs))
+
     def starts(self) -> Sequence[Floats]:
         return self.parameters.starts()
 
