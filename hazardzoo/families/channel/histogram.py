@@ -12,6 +12,8 @@ from scipy.special import gammaln, softmax
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import DataError
 
+# The bins that the middle 90% of the samples fill.
+_BULK = 64
 # The density, per bin, of samples that belong to no level.
 _STRAY = 1e-8
 # Noise alone gains a few log units when it is split into levels.
@@ -33,7 +35,7 @@ class Histogram:
             raise DataError(
                 "The trace is flat: nearly every sample is the same. Check the recording channel."
             )
-        width = max((high - low) / 64, (most - least) / 1000)
+        width = max((high - low) / _BULK, (most - least) / 1000)
         bins, counts = np.unique(np.round((samples - middle) / width), return_counts=True)
         return cls(middle + width * bins, counts.astype(float), float(width))
 
@@ -83,8 +85,11 @@ def _settle(
     weights are multinomial if the channels are `independent`, and otherwise free.
     """
     x, ridge = histogram.centres, 1e-6 * np.eye(counts.shape[1])
-    sd = np.ptp(means, axis=1, keepdims=True) / (4 * (len(counts) - 1))
-    weights = np.full(means.shape, 1 / len(counts))
+    # A rare level must start narrow and light, or the tail of its neighbour drags it away.
+    step = np.ptp(means, axis=1, keepdims=True) / (len(counts) - 1)
+    sd = np.minimum(step / 4, _BULK * histogram.width / 4)
+    weights = histogram.chances(means, sd) @ histogram.counts
+    weights /= weights.sum(axis=1, keepdims=True)
     for _ in range(25):
         joint = weights[..., None] * histogram.chances(means, sd)
         share = joint * (histogram.counts / (joint.sum(axis=1) + _STRAY))[:, None]
@@ -103,10 +108,10 @@ def _settle(
 
 def _steps(histogram: Histogram, size: int) -> Floats:
     """List trial steps: closely within the bulk of the samples, and thinly out to the farthest."""
-    bulk = 64 * histogram.width
+    bulk = _BULK * histogram.width
     farthest = max(np.ptp(histogram.centres), bulk)
     within = np.geomspace(bulk / (size + 1), bulk, min(2 * size + 2, 30), endpoint=False)
-    return np.append(within, np.geomspace(bulk, farthest, 6))[:, None]
+    return np.append(within, np.geomspace(bulk, farthest, 8))[:, None]
 
 
 def _by_classes(histogram: Histogram, counts: Floats) -> tuple[Floats, float, Floats]:
@@ -163,8 +168,12 @@ def _mixture(samples: Floats, n_classes: int, channels: int, steady: bool) -> Mi
     squares = (share * (histogram.centres - means[:, None]) ** 2).sum(axis=1)
     # Ten samples' worth of the common sd steadies that of a rare level.
     sds = np.sqrt((squares + 10 * sd**2) / (share.sum(axis=1) + 10))
-    single = histogram.chances((samples.mean() - origin) / unit, samples.std() / unit)
-    gain = histogram.log_likelihood(joint.sum(axis=0)) - histogram.log_likelihood(single)
+    # One Gaussian may cover every sample, or the commonest level and leave the rest astray.
+    singles = histogram.chances(
+        np.array([(samples.mean() - origin) / unit, means[weights.argmax()]]),
+        np.array([samples.std() / unit, sds[weights.argmax()]]),
+    )
+    gain = histogram.log_likelihood(joint.sum(axis=0)) - histogram.log_likelihood(singles).max()
     classes, order = np.sort(means[counts.argmax(axis=0)]) / channels, np.argsort(means)
     return Mixture(
         unit * (classes - classes[0]),
