@@ -52,6 +52,8 @@ def layout_concerns(structure: Histories) -> Iterator[str]:
     if arguments["entry"] is None:
         yield from _cumulative_rows(spells, arguments)
         yield from _nobody_leaves_early(spells, arguments)
+    elif arguments["id"] is None:
+        yield from _recurrences_without_id(spells)
 
 
 def _outcome_as_covariate(structure: Histories) -> Iterator[str]:
@@ -132,6 +134,23 @@ def _cumulative_rows(spells: Spells, arguments: dict[str, Any]) -> Iterator[str]
             f"{arguments['time']!r}, as when times are cumulative. Time at risk is then counted "
             f"again in every row, and all hazards are too low. Give each row's start with `entry`."
             f"{periods}"
+        )
+
+
+def _recurrences_without_id(spells: Spells) -> Iterator[str]:
+    """Find rows that start just when others end in an event, beyond those that continue a row."""
+    events = spells.ends_in_event
+    starts, ended, censored = (
+        pd.Series(times).value_counts()
+        for times in (spells.start[spells.start > 0], spells.stop[events], spells.stop[~events])
+    )
+    unexplained = starts.sub(censored, fill_value=0).clip(lower=0)
+    matched = int(np.minimum(*unexplained.align(ended, join="inner")).sum())
+    if matched >= max(_ENOUGH, 0.5 * events.sum(), 0.95 * unexplained.sum()):
+        yield (
+            f"{matched:,} rows start just when another ends in an event, as with recurrent events. "
+            "Without `id` each row is a subject of its own, whose event ends its history, so "
+            "predictions of survival and incidence are wrong. Give the column of subjects as `id`."
         )
 
 

@@ -181,6 +181,11 @@ def visits(data: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(e=rows.e * (seen == rows.t), t=seen)
 
 
+def split(data: pd.DataFrame) -> pd.DataFrame:
+    rows = visits(data.assign(t=np.ceil(data.t * 4) / 4))
+    return rows.assign(start=5.0 * rows.groupby("id").cumcount())
+
+
 def spoiling(factory: Factory, **arguments: Any) -> list[Case]:
     """The mistakes that continuous and discrete time share."""
 
@@ -246,6 +251,8 @@ CASES = [
     Case("a waning effect", partial(waning, formula="x"), cause="not proportional"),
     Case("a U-shaped effect", u_shaped, cause="straight line"),
     Case("subjects differ", partial(recurrent, variance=1.0), cause="frailty"),
+    Case("recurrences without id", partial(recurrent, variance=0, id=None), cause="`id`"),
+    Case("split rows without id", partial(changed, change=split, entry="start"), sound=True),
     Case("recurrences without entry", partial(recurrent, variance=0, entry=None), cause="cumul"),
     Case(
         "pairs as strata", partial(in_strata, term="strata(id)", groups=25, size=2), cause="strata"

@@ -1,8 +1,12 @@
 """The Nelson-Aalen and Aalen-Johansen estimators."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 
 from hazardzoo.arrays import Floats, Ints
+from hazardzoo.data.outcomes import NO_TRANSITION
 from hazardzoo.data.spells import Spells
 from hazardzoo.data.transitions import Transition
 
@@ -45,6 +49,21 @@ def hazard_steps(
         ) / np.maximum(at_risk, 1)
     jumps = steps.any(axis=1)
     return times[jumps], steps[jumps]
+
+
+def by_first_event(spells: Spells) -> Spells:
+    """Put a subject with recurrent events in the state of its first, until a terminal one."""
+    if not spells.recurrent:
+        return spells
+    again = spells.ends_in_event & spells.recurs[spells.target]
+    earlier = pd.Series(again).groupby(spells.subject).cumsum().to_numpy() - again
+    first = np.zeros(len(spells.subjects), dtype=int)
+    first[spells.subject[again & (earlier == 0)]] = spells.target[again & (earlier == 0)]
+    return replace(
+        spells,
+        source=np.where(earlier > 0, first[spells.subject], 0),
+        target=np.where(again & (earlier > 0), NO_TRANSITION, spells.target),
+    )
 
 
 def first_states(spells: Spells) -> Floats:
