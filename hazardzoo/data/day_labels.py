@@ -67,10 +67,10 @@ def spelt_times(written: Iterable[str], source: str) -> pd.DatetimeIndex | None:
 
 def doubt_of_order(labels: pd.Index) -> str:
     """Say so if labels seem to be times that could not be read, and may not be in order."""
+    if isinstance(labels, pd.RangeIndex) or not len(labels := labels.dropna()):
+        return ""
     if labels.dtype.kind in "iuf":
         doubtful = labels.min() >= _LEAST_SERIAL and labels[0] > labels[-1]
-        # Sorting a table by date leaves its row numbers shuffled, but with none missing.
-        doubtful &= labels.max() - labels.min() >= len(labels)
     elif labels.dtype.kind == "O":
         written = pd.Series(labels.astype(str).str.strip())
         years = written.str.extract(_YEAR, expand=False).astype(float)

@@ -152,6 +152,10 @@ _MISTAKES = {
         partial(realised, components=1, priors={"ou1.rate": 2}),
         "autocorrelated",
     ),
+    "the level scale in a crisis": (
+        partial(realised, scale="level", change=_scaled(slice(-22, None), 12), sd=0.2),
+        "too narrow",
+    ),
     "returns, a bad close": (partial(returns, change=_bad_close), "bad tick"),
     "returns, a split": (
         partial(returns, change=lambda s: s.mask(s == s.iloc[99], -0.69)),

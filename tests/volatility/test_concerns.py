@@ -61,7 +61,8 @@ def test_autocorrelation_must_be_large_as_well_as_sure():
 def test_odd_series_do_not_break_the_checks(values):
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
-        for index in (range(len(values)), pd.date_range("2020", periods=len(values), tz="CET")):
+        days = pd.date_range("2020", periods=len(values), tz="CET")
+        for index in (range(len(values)), days, days.day_name(), [None] * len(values)):
             series = pd.Series(values, index)
             assert isinstance(quietly(hz.latent_volatility, series).concerns, list)
             assert isinstance(hz.ou_volatility(np.exp(series), returns_per_day=1).concerns, list)

@@ -52,6 +52,7 @@ def test_the_forecast_follows_the_newest_day():
         DAYS.strftime("%y-%m-%d"),
         DAYS.strftime("%Y, day %j"),
         (DAYS - pd.Timestamp("1899-12-30")).days,
+        pd.array([None, *NUMBERS[1:]], dtype="Int64"),
         ["12/31/2019", *DAYS.strftime("%m/%d/%Y")[:40], "Total"],
     ],
 )

@@ -142,7 +142,7 @@ def test_a_real_flat_day_is_named():
     [
         (lambda p: p - 1, {}, "not positive in row 2021-10-31 01:00"),
         (lambda p: p.reset_index(drop=True), {}, "no timestamps"),
-        (lambda p: p.set_axis(p.index.strftime("%d/%m/%Y %H:%M")), {}, "not like 2024"),
+        (lambda p: p.set_axis(p.index.strftime("%d/%m %Hh%M")), {}, "not like 2024"),
         (lambda p: pd.DataFrame({"bid": p, "ask": p}), {}, "value="),
         (lambda p: p, {"timezone": "Europe/Zurich"}, "repeat or skip.*02:00"),
         (lambda p: p, {"timezone": "Zurich"}, "not known"),

@@ -23,6 +23,7 @@ _STUB = 0.5
 _NEGLIGIBLE_SHARE, _LONG_RUN = 0.01, 5
 _LEAST_ROUGHNESS = 0.7
 _FEWEST_RETURNS = 4
+_MONTH, _MOST_RECENT = 22, 2
 # Annualising multiplies a variance by 252, and percentages by 10,000.
 _UNIT_CHANGE, _UNIT_WINDOW = 100, 30
 # With more exact zeros than this, the likelihood rewards variance collapsing on those days.
@@ -45,7 +46,7 @@ def variance_concerns(days: Days, returns_per_day: Floats, is_log: bool) -> Iter
     wild = max(np.log(_WILD_RATIO), _WILD_SDS * spread)
     # With few returns, chance alone makes a realised variance very small, or several times large.
     tail = SIGNIFICANCE / len(seen)
-    low, high = (np.log(end(tail, counts) / counts) for end in (stats.chi2.ppf, stats.chi2.isf))
+    low, high = _chance_error(tail, counts), _chance_error(1 - tail, counts)
     rise = (logs - np.fmax(*_medians_beside(logs, _NEARBY))).to_numpy()
     # An outage of a week or two shows only against more distant days.
     around = [np.fmin(*_medians_beside(logs, span)) for span in (_NEARBY, 4 * _NEARBY)]
@@ -59,7 +60,9 @@ def variance_concerns(days: Days, returns_per_day: Floats, is_log: bool) -> Iter
         )
     stubs, described = _stubs(seen, excess, counts)
     yield from described
-    if (stale := ~stubs & (fall > np.maximum(wild, 2 * spread - low))).any():
+    stale = ~stubs & (fall > np.maximum(wild, 2 * spread - low))
+    # On the level scale, a fall among days that are already calm is small.
+    if (stale := stale & (is_log | (np.exp(logs + fall) > seen.mean() / 2)).to_numpy()).any():
         yield (
             f"Realised variance is as little as 1/{np.exp(fall[stale].max()):,.0f} of that of "
             f"the days on both sides in {_rows(seen, stale)}. Stale prices on a holiday or in an "
@@ -73,6 +76,13 @@ def variance_concerns(days: Days, returns_per_day: Floats, is_log: bool) -> Iter
             f"With only {usual:g} return(s) a day, the log of realised variance is far from "
             "normal, and the log scale overstates the variance. Use scale='level', or pass the "
             "daily returns to hz.latent_volatility."
+        )
+    recent = seen.iloc[-_MONTH:].mean() / np.sqrt((seen**2).mean())
+    if not is_log and recent > _MOST_RECENT:
+        yield (
+            f"Over the last {_MONTH} days, realised variance is {recent:.1f} times its usual size. "
+            "The level model's bands have one width on calm and wild days, so those of the recent "
+            "days and the forecasts are too narrow by about that factor. Use scale='log'."
         )
 
 
@@ -110,6 +120,12 @@ def _rows(series: pd.Series, chosen: Bools) -> str:
     return rows_of(readable(series), chosen)
 
 
+def _chance_error(level: float, counts: Floats) -> Floats:
+    """Return a quantile of the log of realised over actual variance, for each day's returns."""
+    distinct, which = np.unique(counts, return_inverse=True)
+    return np.log(stats.chi2.ppf(level, distinct) / distinct)[which]
+
+
 def _medians_beside(series: pd.Series, days: int, fewest: int = 1) -> tuple[pd.Series, pd.Series]:
     """Return the median of the days before each day, and of those after it."""
     before, after = (s.shift().rolling(days, fewest).median() for s in (series, series.iloc[::-1]))
@@ -145,10 +161,13 @@ def _change_of_unit(logs: pd.Series) -> Iterator[str]:
 def _stubs(seen: pd.Series, excess: Floats, counts: Floats) -> tuple[Bools, list[str]]:
     """Find the days that hold only part of a day's variance, and describe them."""
     short = counts < _STUB * _median_around(pd.Series(counts), 2 * _NEARBY)
-    common = short.mean() > _NEGLIGIBLE_SHARE and _is_low(excess, short, counts)
-    # A last day that is not yet over drags the forecast down.
-    if not (common or (short[-1] and excess[-1] < np.log(_STUB))):
-        return _quiet_weekdays(seen, excess)
+    # The median of a realised variance is below its mean, more so with few returns.
+    centred = excess - _chance_error(0.5, counts)
+    if short.mean() <= _NEGLIGIBLE_SHARE or not _is_low(centred, short):
+        # One stub is enough to drag the forecast down, if it is the last day.
+        if not (short[-1] and centred[-1] < np.log(_STUB)):
+            return _quiet_weekdays(seen, excess)
+        short[:-1] = False
     return short, [
         f"{short.sum():,} stub day(s) have under half the usual {np.median(counts):,.0f} returns, "
         f"and about {np.exp(np.median(excess[short])):.0%} of the variance of the days around "
@@ -177,11 +196,8 @@ def _quiet_weekdays(seen: pd.Series, excess: Floats) -> tuple[Bools, list[str]]:
     ]
 
 
-def _is_low(excess: Floats, chosen: Bools, counts: Floats | None = None, tests: int = 1) -> bool:
+def _is_low(excess: Floats, chosen: Bools, tests: int = 1) -> bool:
     """Say whether the chosen days typically have under half the variance, beyond chance."""
-    if counts is not None:
-        # The median of a realised variance is below its mean, more so with few returns.
-        excess = excess - np.log(stats.chi2.median(counts) / counts)
     if not 0 < chosen.sum() < len(chosen) or np.median(excess[chosen]) > np.log(_STUB):
         return False
     found = stats.mannwhitneyu(excess[chosen], excess[~chosen], alternative="less")
