@@ -8,7 +8,7 @@ import pandas as pd
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data.columns import numbers, reject
-from hazardzoo.data.day_labels import read_days, spelt_days
+from hazardzoo.data.day_labels import dates_of, read_days, spelt_days
 from hazardzoo.data.durations import as_dates
 from hazardzoo.data.frames import from_other
 from hazardzoo.errors import DataError, listing
@@ -82,24 +82,24 @@ def aligned(values: Any, series: pd.Series, argument: str) -> Floats:
 
 def in_order(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Sort a dated table, which must have one row a day. An undated one keeps its order."""
-    if not isinstance(table.index, pd.DatetimeIndex):
+    if (days := dates_of(table.index)) is None:
         return table
-    reject(table.reset_index(drop=True), table.index.isna(), "The date is missing", "Fill it in.")
+    reject(table.reset_index(drop=True), days.isna(), "The date is missing", "Fill it in.")
     reject(
         readable(table),
-        table.index.tz_localize(None).normalize().duplicated(),
+        days.tz_localize(None).normalize().duplicated(),
         "A day occurs again",
         "Keep one row a day; hz.realised_measures turns intraday prices into days.",
     )
-    if not table.index.is_monotonic_increasing:
+    if not days.is_monotonic_increasing:
         notes.append("The rows were not in order of date, and have been sorted.")
-    return table.sort_index()
+    return table.iloc[days.argsort()]
 
 
-def trading_days(index: pd.Index, notes: list[str]) -> Ints:
+def trading_days(labels: pd.Index, notes: list[str]) -> Ints:
     """Number the rows in trading days: weekends and holidays take no time, but long holes do."""
-    if not isinstance(index, pd.DatetimeIndex) or len(index) < 15:
-        return np.arange(len(index))
+    if len(labels) < 15 or (index := dates_of(labels)) is None:
+        return np.arange(len(labels))
     dates = index.tz_localize(None).to_numpy().astype("datetime64[D]")
     counts = np.bincount(index.day_of_week, minlength=7)
     steps = np.busday_count(dates[:-1], dates[1:], weekmask=(counts > counts.max() / 4).tolist())

@@ -24,7 +24,7 @@ def _plainly(text: str) -> str:
 
 
 def read_days(labels: pd.Index, argument: str) -> pd.Index:
-    """Return the labels as dates; or as they are, unless each is surely a different day."""
+    """Turn periods, date objects and ISO text into timestamps. Other labels stay as they are."""
     if isinstance(labels, pd.PeriodIndex):
         return labels.to_timestamp()
     if labels.dtype.kind == "O" and len(labels):
@@ -35,8 +35,15 @@ def read_days(labels: pd.Index, argument: str) -> pd.Index:
             problem = f"`{argument}` has no valid date"
             reject(labels.to_series(), days.isna(), problem, "Correct them.")
             return days
-    found = spelt_days(labels, f"`{argument}`")
-    return labels if found is None or found.has_duplicates else found
+    return labels
+
+
+def dates_of(labels: pd.Index) -> pd.DatetimeIndex | None:
+    """Return the dates that a series' labels are or spell, if each is surely a different day."""
+    if isinstance(labels, pd.DatetimeIndex):
+        return labels
+    found = spelt_days(labels, "the labels")
+    return None if found is None or found.has_duplicates else found
 
 
 def spelt_days(labels: pd.Index, source: str) -> pd.DatetimeIndex | None:
@@ -67,7 +74,9 @@ def spelt_times(written: Iterable[str], source: str) -> pd.DatetimeIndex | None:
 
 def doubt_of_order(labels: pd.Index) -> str:
     """Say so if labels seem to be times that could not be read, and may not be in order."""
-    if isinstance(labels, pd.RangeIndex) or not len(labels := labels.dropna()):
+    if isinstance(labels, pd.RangeIndex) or dates_of(labels) is not None:
+        return ""
+    if not len(labels := labels.dropna()):
         return ""
     if labels.dtype.kind in "iuf":
         doubtful = labels.min() >= _LEAST_SERIAL and labels[0] > labels[-1]

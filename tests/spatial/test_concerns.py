@@ -110,8 +110,7 @@ def test_tiny_maps_do_not_break_the_checks(family, counts):
 def test_a_reference_level_or_a_cell_with_no_cases():
     table = pd.DataFrame({"y": [0, 0, 4, 6, 0, 5], "f": list("aabbcc"), "old": [0, 1] * 3})
     found = hz.disease_map(table.assign(expected=3), "f * old", **LAYOUT).concerns
-    assert "2 row(s) where f is 'a'" in found[0]
-    assert "('c', '0')" in found[1]
+    assert "no cases in the rows with f = 'a'; f = 'c' and old = 0." in found[0]
 
 
 def test_totals_allow_for_offsets_and_ranges():

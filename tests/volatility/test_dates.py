@@ -33,7 +33,8 @@ def test_newest_first_rows_are_sorted(form, in_column):
     backwards = RISING.set_axis(LABELS[form]).iloc[::-1]
     model = model_of(backwards.reset_index() if in_column else backwards)
     series = model.structure.series.days.series
-    assert series.index.tolist() == DAYS.tolist()
+    as_written = not in_column and form not in ("dates", "periods")
+    assert series.index.tolist() == (LABELS[form] if as_written else DAYS).tolist()
     assert series.tolist() == RISING.tolist()
     assert not model.concerns
 

@@ -141,3 +141,13 @@ def test_prices_and_shut_markets_are_noticed():
         hz.latent_volatility(np.linspace(100, 120, 50))
     with pytest.warns(hz.DataWarning, match="12% of the returns are exactly zero"):
         hz.latent_volatility(np.nan_to_num(RETURNS))
+
+
+def test_a_large_risk_premium_with_normal_tails():
+    # A return is then far out at both ends of the lattice, and likely only between them.
+    values, returns = (
+        np.array([0.0, 13.0, -10.4, 0.02, 2.0, -0.2]),
+        np.array([0.007, -0.018, 0.015]),
+    )
+    found = filtering.pointwise(values, returns)
+    np.testing.assert_allclose(found, on_grid(values, returns)[1], atol=2e-4)

@@ -13,9 +13,10 @@ from hazardzoo.data.graph import Graph
 from hazardzoo.errors import listing
 from hazardzoo.families.spatial.residuals import Residuals, residuals
 from hazardzoo.families.spatial.structure import AreaStructure, region_column
+from hazardzoo.inference.additive_concerns import levels_without_events
 from hazardzoo.inference.concerns import SIGNIFICANCE
-from hazardzoo.terms.expression import Variable
 from hazardzoo.terms.formula import parse
+from hazardzoo.terms.linear import Linear
 from hazardzoo.terms.spatial import kept_graph
 
 # The residuals' variance, over the model's, beyond which intervals are noticeably wrong.
@@ -77,19 +78,16 @@ def _totals(structure: AreaStructure) -> Iterator[str]:
 
 
 def _levels_without_cases(structure: AreaStructure) -> Iterator[str]:
-    rows, specification = _rows(structure), structure.specification
-    has_cases = pd.Series(structure.likelihood.upper > 0)
-    for product in parse(specification.arguments["formula"]).linear if has_cases.any() else ():
-        factors = [Variable(factor, structure.frame, specification.choices) for factor in product]
-        values = [factor.expression.evaluate(rows, specification.choices) for factor in factors]
-        if any(f.levels is None and v.nunique() > 2 for f, v in zip(factors, values, strict=True)):
-            continue
-        cells = has_cases.groupby([columns.labels(value) for value in values]).agg(["any", "size"])
-        if len(empty := cells[~cells["any"]]):
+    cases = structure.likelihood.upper
+    for term in structure.predictor.terms if cases.any() else ():
+        empty = (
+            levels_without_events(term, _rows(structure), cases) if isinstance(term, Linear) else []
+        )
+        if empty:
+            more = f"; and {len(empty) - 6} more" * (len(empty) > 6)
             yield (
-                f"There are no cases in the {empty['size'].sum():,} row(s) where "
-                f"{':'.join(factor.label for factor in factors)} is {listing(empty.index)}. The "
-                "data cannot say how low the risk is there, so the prior sets the size of that "
+                f"There are no cases in the rows with {'; '.join(empty[:6])}{more}. The data "
+                "cannot say how low the risk is there, so the prior sets the size of that "
                 "contrast. Merge the level with another, or state a prior that you believe."
             )
 

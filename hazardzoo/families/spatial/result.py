@@ -16,7 +16,8 @@ from hazardzoo.families.spatial.concerns import fit_concerns
 from hazardzoo.inference.predicting import Options, predict
 from hazardzoo.inference.spatial_result import SpatialFit
 from hazardzoo.plotting import SAMPLE
-from hazardzoo.terms.profiles import Profiles, Subjects, covariates
+from hazardzoo.terms.profiles import Profiles, covariates
+from hazardzoo.terms.subjects import Subjects
 
 if TYPE_CHECKING:
     from hazardzoo.families.spatial.factory import AreaModel

@@ -12,7 +12,7 @@ from scipy import stats
 from hazardzoo.arrays import Bools, Floats
 from hazardzoo.data.columns import rows_of
 from hazardzoo.data.daily import Days, readable
-from hazardzoo.data.day_labels import doubt_of_order
+from hazardzoo.data.day_labels import dates_of, doubt_of_order
 from hazardzoo.inference.concerns import SIGNIFICANCE
 
 _NEARBY = 5
@@ -179,15 +179,14 @@ def _stubs(seen: pd.Series, excess: Floats, counts: Floats) -> tuple[Bools, list
 
 def _quiet_weekdays(seen: pd.Series, excess: Floats) -> tuple[Bools, list[str]]:
     quiet = np.zeros(len(seen), dtype=bool)
-    if isinstance(seen.index, pd.DatetimeIndex):
-        for weekday in range(7):
-            if _is_low(excess, chosen := seen.index.day_of_week == weekday, tests=7):
-                quiet |= chosen
+    if (dates := dates_of(seen.index)) is None:
+        return quiet, []
+    for weekday in range(7):
+        if _is_low(excess, chosen := dates.day_of_week == weekday, tests=7):
+            quiet |= chosen
     if not quiet.any():
         return quiet, []
-    names = " and ".join(
-        f"{name}s" for name in pd.DatetimeIndex(seen.index)[quiet].day_name().unique()
-    )
+    names = " and ".join(f"{name}s" for name in dates[quiet].day_name().unique())
     return quiet, [
         f"The {quiet.sum():,} {names} have about {np.exp(np.median(excess[quiet])):.0%} of the "
         "variance of the days around them. The model has no weekday effect, so it distorts the "

@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from hazardzoo.arrays import Bools, Floats
-from hazardzoo.data.daily import Days
+from hazardzoo.data.daily import Days, in_order
 from hazardzoo.families.volatility.parts import add_days
 from hazardzoo.inference.observations import Curve, Observations
 from hazardzoo.ops.kalman import smoothing
@@ -42,8 +42,7 @@ class DayObservations(Observations):
         """Stop before the first day held out. Only what fixes the model's form is kept."""
         old, days = self.structure.specification, self.structure.series.days
         end = np.flatnonzero(days.series.notna())[held_out.argmax()]
-        dated = isinstance(old.data.index, pd.DatetimeIndex)
-        table = (old.data.sort_index() if dated else old.data).iloc[:end]
+        table = in_order(old.data, []).iloc[:end]
         choices = Choices({"position": days.position[:end]})
         return type(self.structure)(replace(old, data=table, choices=choices))
 

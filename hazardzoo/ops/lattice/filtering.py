@@ -129,7 +129,9 @@ def forward(values: Floats, returns: Floats) -> tuple[Floats, Floats, Ints, Ints
         for i in range(count):
             ratio[i] = -0.5 * (df + 1) * log_tail[i]
         # Measured from the largest, so that no outlier underflows everywhere.
-        top = max(ratio[0], ratio[held - 1])
+        top = ratio[0]
+        for i in range(held):
+            top = max(top, ratio[i])
         for i in range(count):
             ratio[i] -= top
         exp_in_place(ratio, 0, count)
