@@ -132,6 +132,8 @@ SOUND = {
     "steps of 1.5 sds": patch(shut_sd=1.3, open_sd=1.3),
     "steps of 200 sds": patch(shut_sd=0.01, open_sd=0.01),
     "noisy openings": patch(shut_sd=0.1, open_sd=0.5),
+    "three slow channels": patch(channels=3, opening=2, shutting=4),
+    "two channels in bursts": gated(THREE, BURSTS | {"C1 -> C2": 10}, {"channels": 2}, channels=2),
     "five channels": patch(channels=5, opening=150, shutting=60),
     "eight channels, never all shut": patch(**MANY, open_level=-2),
     "amperes": patch(open_level=-2e-12, shut_sd=3e-13, open_sd=3e-13),

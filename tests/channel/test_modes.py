@@ -51,6 +51,13 @@ def test_every_method_leaves_a_start_that_is_one_level_out(method, monkeypatch):
     assert means.tolist() == pytest.approx([0, 1, 0.75], abs=0.07)
 
 
+def test_a_start_one_level_out_with_noisy_openings(monkeypatch):
+    _, model = simulated(Patch(6, 900, 300, 0, 1, 0.05, 0.1), 10_000)
+    start = values_of(model, {"shut.level": -1, "open.level": 0})
+    monkeypatch.setattr(model.structure, "starts", lambda: [start])
+    assert laplace(model).summary().loc["shut.level", "mode"] == pytest.approx(0, abs=0.03)
+
+
 @pytest.mark.parametrize("prior", [0.0, pz.Normal(0, 0.02)])
 def test_a_stated_baseline_moves_the_start(prior, monkeypatch):
     _, model = simulated(FIVE, 5000, priors={"shut.level": prior})

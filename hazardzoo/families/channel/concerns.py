@@ -26,6 +26,8 @@ _LONGEST_DT = 0.005
 _LEAST_GAIN = 12.0
 # A level within this share of one opening has been set to zero on purpose.
 _AT_ZERO = 0.03
+# In noise sds. Closer levels can imitate any smooth histogram.
+_CLEAR = 3.4
 _DECISIVE = -np.log(SIGNIFICANCE)
 
 
@@ -82,6 +84,7 @@ def about_fit(fit: "ChannelFit", values: Floats) -> Iterator[str]:
     """Judge the fit at its central `values`, leaving out what only follows from another concern."""
     structure = fit.model.structure
     if not np.isfinite(structure.log_likelihood(values)).all():
+        yield "The record is impossible at the fitted values. Check the data and the priors."
         return
     voltages = range(len(structure.voltages))
     if absent := [text for v in voltages for text in _no_steps(structure, values, v)]:
@@ -144,10 +147,9 @@ def _noise_as_level(structure: ChannelStructure, values: Floats, voltage: int) -
     if sds.max() > max(step, 2 * sds.min()):
         yield (
             f"The fitted levels{structure.where(voltage)} are not those of a channel: they are "
-            f"{step:.3g} apart, and their sds run from {sds.min():.3g} to "
-            f"{sds.max():.3g}. One of them stands for spikes, transients or bursts of "
-            "noise, or the record is not a current. Look at plot_trace(), and set any such "
-            "samples to NaN."
+            f"{step:.3g} apart, and their sds run from {sds.min():.3g} to {sds.max():.3g}. One of "
+            "them stands for spikes, transients or bursts of noise, or the record is not a "
+            "current. Look at plot_trace(), and set any such samples to NaN."
         )
 
 
@@ -170,12 +172,13 @@ def _extra_levels(structure: ChannelStructure, values: Floats, voltage: int) -> 
     # A wandering baseline makes peaks too, but then the samples stay to one side of them for long.
     errors = heights - heights.round()
     is_level = np.var(uniform_filter1d(errors, 100)) < 0.4 * errors.var()
-    if found.separation > 3.4 and is_level and visited.sum() > allowed:
+    if found.separation > _CLEAR and is_level and visited.sum() > allowed:
         yield (
             f"The record{structure.where(voltage)} shows {visited.sum()} levels, about "
             f"{step:.3g} apart, but channels={structure.patch.channels} allows {allowed}. If they "
             f"are stacked openings, raise `channels` to at least {visited.sum() - 1}. If one is a "
-            "sublevel, give it a class of its own in the scheme's `open`."
+            "sublevel, give it a class of its own in the scheme's `open`. A baseline that wanders "
+            "by a whole step can look the same: see plot_trace()."
         )
 
 
@@ -194,17 +197,13 @@ def _direction(fit: "ChannelFit", values: Floats, voltage: int, open_share: floa
         f"{way}, from {shut:.3g} to {all_open:.3g}, so that a channel is open for {open_share:.1%} "
         "of the time."
     )
-    if structure.arguments["openings"] or modes.stated_levels(
-        structure, fit.model.prior_table, voltage
-    ):
+    stated = modes.stated_levels(structure, fit.model.prior_table, voltage)
+    if stated or structure.arguments["openings"]:
         if abs(all_open) < _AT_ZERO * abs(step) and not noisier:
             yield f"{reading} But the open level is the one at zero: try openings='{other}'."
         return
-    commoner, nearer, near = (
-        open_share < 0.5,
-        abs(shut) < abs(all_open),
-        abs(shut / step) < NEAR_ZERO,
-    )
+    commoner = open_share < 0.5
+    nearer, near = abs(shut) < abs(all_open), abs(shut) < NEAR_ZERO * abs(step)
     agreed = (commoner or nearer) if noisier else (commoner and near)
     if quieter or not (agreed or _shut_at_zero(fit, values, voltage)):
         why = "The shut level is the noisier" if quieter else "The shut level is not at zero"

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from hazardzoo.arrays import Floats
+from hazardzoo.arrays import Floats, Ints
 from hazardzoo.families.channel.idealisation import Idealiser, autocorrelation, stays
 from hazardzoo.families.channel.structure import ChannelStructure
 from hazardzoo.inference.concerns import SIGNIFICANCE
@@ -65,9 +65,9 @@ def concerns(structure: ChannelStructure, seen: pd.DataFrame, expected: pd.DataF
     """Judge the gating only if the levels and noise pass, since those make the idealisation."""
     if seen["residual"].count() < _FEWEST_SAMPLES:
         return []
-    found = [*_unvisited(structure, seen, expected), *_spikes(seen, expected)]
+    found = [*_no_memory(seen), *_unvisited(structure, seen, expected), *_spikes(seen, expected)]
     found += [*_wander(structure, seen, expected), *_correlation(structure, seen, expected)]
-    found = found or [*_no_memory(seen), *_start(structure, seen, expected)]
+    found = found or list(_start(structure, seen, expected))
     return found or list(_dwell_times(structure, seen, expected))
 
 
@@ -149,19 +149,18 @@ def _no_memory(seen: pd.DataFrame) -> Iterator[str]:
 def _unvisited(
     structure: ChannelStructure, seen: pd.DataFrame, expected: pd.DataFrame
 ) -> Iterator[str]:
-    """Count the stretches that reach each level, because visits come in bursts."""
     channels = structure.patch.channels
-    found, usual = (
-        np.bincount(
-            table.groupby("stretch")["open_channels"].unique().explode().astype(int),
-            minlength=channels + 1,
-        )
-        for table in (seen, expected)
-    )
-    count = int(np.argmax(usual - 10 * found))
-    if channels > 1 and usual[count] >= 15 + 10 * found[count]:
+
+    def reached(table: pd.DataFrame) -> Ints:
+        """Count the stretches in which each level is entered, because entries come in bursts."""
+        entries = table.loc[table["open_channels"].diff() != 0, ["stretch", "open_channels"]]
+        return np.bincount(entries.drop_duplicates()["open_channels"], minlength=channels + 1)
+
+    found, usual = reached(seen), reached(expected)
+    p_values = np.where(usual > 3 * found, stats.binom.cdf(found, found + usual, 0.5), 1.0)
+    if channels > 1 and p_values[count := int(p_values.argmin())] < SIGNIFICANCE:
         yield (
-            f"With channels={channels}, the model has {count} open at once in {usual[count]} "
+            f"With channels={channels}, the model reaches {count} open at once in {usual[count]} "
             f"stretches of the record, but that is seen in {found[count]}. The patch may hold "
             "fewer channels, or they may not be independent. Lower `channels`, and compare the "
             "fits with hz.compare."

@@ -54,12 +54,12 @@ def _shifted(structure: ChannelStructure, values: Floats, voltage: int, by: int)
     if not step or not 0 < (mean_open := mean / step) + by < channels:
         return None
     moved[levels] -= by * step
-    mean_open = np.clip(mean_open, 0.01, channels - 0.01)
-    # Every level starts with the noise of the mean one.
-    shut_variance, open_variance = values[sds[:2]] ** 2
-    moved[sds] = np.sqrt(abs(shut_variance + mean_open * (open_variance - shut_variance)))
-    after = np.clip(mean_open + by, 0.01, channels - 0.01)
-    faster = {True: mean_open / after, False: (channels - mean_open) / (channels - after)}
+    # Each level keeps its noise, as far as the variances stay positive.
+    variances = values[sds] ** 2
+    lowered = min(by * (variances[1] - variances[0]), 0.9 * variances.min())
+    moved[sds] = np.sqrt(variances - lowered)
+    before, after = np.clip([mean_open, mean_open + by], 0.01, channels - 0.01)
+    faster = {True: before / after, False: (channels - before) / (channels - after)}
     for place, edge in enumerate(scheme.log_rates.free):
         was_open, is_open = (scheme.class_of[list(scheme.edges[edge])] > 0).tolist()
         if was_open != is_open:
