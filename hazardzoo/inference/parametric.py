@@ -211,7 +211,7 @@ class ParametricModel(Model):
                 strengths, axes = np.linalg.eigh((curvature + curvature.T) / 2)
                 factor = np.linalg.cholesky((axes * np.abs(strengths)) @ axes.T + floor.T @ floor)
             except np.linalg.LinAlgError:
-                # The density has no top here, as when an sd runs to 0 on repeated values.
+                # Rounding has swamped the curvature, as when an sd runs to 0 or a prior is far out.
                 return replace(peak, log_density=values[0])
             whitening = np.linalg.inv(factor).T
             peak = Peak(

@@ -15,9 +15,7 @@ from tests.channel.helpers import DT, THREE, TWO, TWO_RATES, build, fit_with
 from tests.helpers import laplace, quietly, real_path, real_table
 
 # These take the longest to fit. `python -m studies.trust channels` runs them.
-SLOW = (
-    "million|six channels|eight channels|filter$|four channels|three channels|not there|saturated"
-)
+SLOW = "million|six channels|eight channels|filter$|four channels|three channels"
 CHOSEN = [c for c in CASES if (c.sound or c.cause) and not re.search(SLOW, c.name)]
 
 
@@ -77,6 +75,13 @@ def test_wander_that_many_channels_hide():
     current = record(channels=5, opening=2000, shutting=1200, shut_sd=0.48, open_sd=0.48)
     current += 0.8 * np.sin(np.arange(20_000) / 2000)
     assert "wanders" in concerns(current, channels=5, openings="up")
+
+
+def test_coloured_noise_is_never_taken_for_a_channel():
+    options = {"dt": DT, "samples": 20_000, "levels": [0, 0], "ar": [0.7]}
+    for seed in range(5):
+        noise = TWO.simulate(TWO_RATES, random_seed=seed, **options)
+        assert "No channel" in concerns(noise, noise="ar")
 
 
 def test_a_rate_that_the_prior_alone_sets():

@@ -7,7 +7,7 @@ import pytest
 import hazardzoo as hz
 from studies.patches import NAMES, Patch, trial
 from studies.trust.channels import SUBLEVEL, SUBSTATE
-from tests.channel.helpers import DT, TWO, build, values_of, z_scores
+from tests.channel.helpers import DT, TWO, TWO_RATES, build, values_of, z_scores
 from tests.helpers import laplace, quietly, real_table
 
 FIVE = Patch(5, 150, 60, 0, 1, 0.2, 0.2)
@@ -83,9 +83,10 @@ def test_two_channels_with_a_sublevel():
     assert z_scores(fit, SUBSTATE | {"open.level": -4, "sub.level": -1.2}).abs().max() < 4
 
 
-def test_a_climb_into_an_sd_of_zero_is_reported():
-    counts = FIVE._replace(channels=2).open_channels(300, np.random.default_rng(1))
-    assert not quietly(laplace, build(counts, channels=2, drift=True)).diagnostics().ok
+def test_a_climb_whose_curvature_breaks_down_is_reported():
+    sweeps = TWO.simulate(TWO_RATES, dt=DT, samples=40, levels=[1e4, 1e4 - 1], random_seed=1)
+    model = build(sweeps, channels=2, drift=True, priors={"shut.level": 0})
+    assert not quietly(laplace, model).diagnostics().ok
 
 
 def test_five_channels_through_a_real_amplifier():

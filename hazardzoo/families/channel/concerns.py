@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Iterator
-from itertools import permutations
+from itertools import combinations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 from scipy.ndimage import uniform_filter1d
 
 from hazardzoo.arrays import Floats
@@ -14,6 +14,7 @@ from hazardzoo.errors import listing
 from hazardzoo.families.channel import misfit, modes
 from hazardzoo.families.channel.guess import NEAR_ZERO
 from hazardzoo.families.channel.histogram import find_levels, without_edges
+from hazardzoo.families.channel.idealisation import autocorrelation
 from hazardzoo.families.channel.structure import ChannelStructure
 from hazardzoo.inference.concerns import SIGNIFICANCE, set_by_prior
 
@@ -95,7 +96,7 @@ def about_fit(fit: "ChannelFit", values: Floats) -> Iterator[str]:
     yield from _needless_class(structure, values)
     seen, expected = misfit.idealised_with_replicate(structure, values)
     stacked = [text for v in voltages for text in _extra_levels(structure, values, v)]
-    yield from stacked or misfit.concerns(structure, seen, expected)
+    yield from list(misfit.no_memory(seen)) or stacked or misfit.concerns(structure, seen, expected)
     for voltage in voltages:
         open_share = seen["open_channels"][seen["voltage"] == voltage].mean()
         yield from _direction(fit, values, voltage, open_share / structure.patch.channels)
@@ -112,6 +113,9 @@ def _no_steps(structure: ChannelStructure, values: Floats, voltage: int) -> Iter
     levels, sds = structure.parameters.levels[voltage], structure.parameters.sds[voltage]
     samples, noise = np.concatenate(structure.flattened(values, voltage)), values.copy()
     noise[levels], noise[sds] = samples.mean(), samples.std()
+    if structure.noise == "ar" and abs(structure.step(values, voltage)) < 2 * values[sds[0]]:
+        # Faint steps may have taken over part of the noise's correlation.
+        noise[structure.parameters.noise[0]] = autocorrelation([samples], 1)[0]
     gains = structure.log_likelihood(values) - structure.log_likelihood(noise)
     if (gain := gains[structure.sweeps_at(voltage)].sum()) < _LEAST_GAIN:
         yield (
@@ -123,19 +127,27 @@ def _no_steps(structure: ChannelStructure, values: Floats, voltage: int) -> Iter
 
 
 def _needless_class(structure: ChannelStructure, values: Floats) -> Iterator[str]:
-    """Give each class the level and noise of each other class in turn."""
     classes, named = structure.scheme.classes, structure.parameters
     if len(classes) == 2:
         return
     height = structure.log_likelihood(values).sum()
-    for moved, kept in permutations(range(len(classes)), 2):
-        merged = values.copy()
-        for places in (named.levels, named.sds):
-            merged[places[:, moved]] = values[places[:, kept]]
-        if (gain := height - structure.log_likelihood(merged).sum()) < _LEAST_GAIN:
+
+    def loss(share: float, pair: list[int]) -> float:
+        """Give two classes the mean and variance of their mixture."""
+        merged, shares = values.copy(), np.array([[share], [1 - share]])
+        levels, sds = named.levels[:, pair], named.sds[:, pair]
+        merged[levels] = mean = values[levels] @ shares
+        merged[sds] = np.sqrt((values[sds] ** 2 + (values[levels] - mean) ** 2) @ shares)
+        return height - structure.log_likelihood(merged).sum()
+
+    for i, j in combinations(range(len(classes)), 2):
+        best = optimize.minimize_scalar(
+            loss, bounds=(0, 1), args=([i, j],), options={"xatol": 1e-3}
+        )
+        if best.fun < _LEAST_GAIN:
             yield (
-                f"The record does not tell the class {classes[moved]!r} from {classes[kept]!r}: a "
-                f"level of its own gains {gain:.1f} in log likelihood, and chance can give "
+                f"The record does not tell the class {classes[j]!r} from {classes[i]!r}: a level "
+                f"of its own gains {max(best.fun, 0):.1f} in log likelihood, and chance can give "
                 f"{_LEAST_GAIN:g}. Its level and rates mean nothing. Use one class fewer."
             )
             return

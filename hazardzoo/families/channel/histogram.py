@@ -137,7 +137,7 @@ def _stacked(histogram: Histogram, size: int, steady: bool) -> tuple[Floats, flo
     that the number of open channels is binomial; or beta-binomial, if its mean varies.
     """
     peak, top = histogram.centres[histogram.counts.argmax()], size - 1
-    ranks = np.arange(-top, size)
+    ranks = np.arange(-top, size, dtype=float)
     starts, ladder = peak + _steps(histogram, size) * ranks, np.column_stack([top - ranks, ranks])
     means, sd, weights = _settle(histogram, starts, ladder, independent=False)
     chances, counts = histogram.chances(means, sd), np.arange(size)

@@ -65,7 +65,7 @@ def concerns(structure: ChannelStructure, seen: pd.DataFrame, expected: pd.DataF
     """Judge the gating only if the levels and noise pass, since those make the idealisation."""
     if seen["residual"].count() < _FEWEST_SAMPLES:
         return []
-    found = [*_no_memory(seen), *_unvisited(structure, seen, expected), *_spikes(seen, expected)]
+    found = [*_unvisited(structure, seen, expected), *_spikes(seen, expected)]
     found += [*_wander(structure, seen, expected), *_correlation(structure, seen, expected)]
     found = found or list(_start(structure, seen, expected))
     return found or list(_dwell_times(structure, seen, expected))
@@ -136,7 +136,7 @@ def _correlation(
         )
 
 
-def _no_memory(seen: pd.DataFrame) -> Iterator[str]:
+def no_memory(seen: pd.DataFrame) -> Iterator[str]:
     count = seen["open_channels"].to_numpy(float)
     if count.std() and (memory := autocorrelation([count], 1)[0]) < _CORRELATION:
         yield (
