@@ -11,6 +11,7 @@ from lifelines import CoxPHFitter
 from lifelines.statistics import proportional_hazard_test
 
 import hazardzoo as hz
+from hazardzoo.inference import score_tests
 from studies.trust import case, durations, histories
 from studies.trust.histories import LAYOUT, cohort
 from tests.helpers import fixed_fit, illness_death, laplace, melanoma_model, quietly
@@ -152,3 +153,18 @@ def test_the_summary_says_where_the_intercept_is():
         assert f"{row['mean']:.4g}" in shown
     assert repr(pickle.loads(pickle.dumps(table))) == repr(table)
     assert "covariates" not in repr(fixed_fit(melanoma_model("1"), 2).summary())
+
+
+def test_spells_of_no_length_with_delayed_entry_are_checked():
+    data = cohort(np.random.default_rng(0)).assign(start=lambda rows: 50 + rows.index % 31)
+    data["t"] = data.start + data.t * (data.index % 7 > 0)
+    assert concerns(quietly(hz.survival, data, "x + z", entry="start", **LAYOUT)) == []
+
+
+def test_a_check_that_breaks_down_is_a_concern_and_the_fit_is_kept(monkeypatch):
+    def broken(*_):
+        raise np.linalg.LinAlgError("no solution")
+
+    monkeypatch.setattr(score_tests, "_bends", broken)
+    [concern] = concerns(melanoma_model())
+    assert "could not be run (LinAlgError: no solution)" in concern

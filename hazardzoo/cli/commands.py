@@ -64,7 +64,7 @@ def fit(given: Namespace) -> int:
     _tell_concerns(verdict.concerns[len(model.concerns) :])
     result.info |= {"data_file": spec.file("data").name}
     summary = result.summary(prob, at_zero=given.at_zero).rename_axis("parameter")
-    footnote = textwrap.fill(result.centring_note("--at-zero adds"), 100)
+    footnote = textwrap.fill(result.centring_note(given.at_zero, "--at-zero adds"), 100)
     estimates = f"{_aligned(summary)}\n{footnote}".rstrip()
     try:
         result.save(output.resolve())

@@ -72,6 +72,11 @@ class Spells:
         """For each state, whether it is a kind of event that leaves the subject at risk."""
         return self.recurrent & ~np.isin(np.arange(len(self.states)), [0, *self.terminal])
 
+    def earlier_events(self) -> Ints:
+        """Count the recurrent events that each spell's subject has had before it."""
+        again = self.ends_in_event & self.recurs[self.target]
+        return pd.Series(again).groupby(self.subject).cumsum().to_numpy() - again
+
     def take(self, rows: Any) -> Self:
         if rows.dtype == bool and rows.all():
             return self

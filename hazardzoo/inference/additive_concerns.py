@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from hazardzoo.inference.additive import Structure
     from hazardzoo.inference.result import Fit
 
-_MISSING_CODES = {
+MISSING_CODES = {
     sign * float(repeated * digits + last)
     for sign in (1, -1)
     for digits in range(7)
@@ -44,8 +44,8 @@ def missing_value_codes(structure: "Structure") -> Iterator[str]:
         if column.dtype.kind not in "iuf":
             continue
         values = column.to_numpy(float, na_value=np.nan)
-        ends = [end for end in (np.nanmin(values), np.nanmax(values)) if end in _MISSING_CODES]
-        rest = values[~np.isin(values, list(_MISSING_CODES)) & ~np.isnan(values)] if ends else []
+        ends = [end for end in (np.nanmin(values), np.nanmax(values)) if end in MISSING_CODES]
+        rest = values[~np.isin(values, list(MISSING_CODES)) & ~np.isnan(values)] if ends else []
         if not len(rest) or not np.ptp(rest):
             continue
         low, high = np.min(rest), np.max(rest)

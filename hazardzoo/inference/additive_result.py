@@ -16,6 +16,7 @@ from hazardzoo.inference.observations import Units
 from hazardzoo.inference.result import Fit, thinned
 from hazardzoo.plotting import SAMPLE, text
 from hazardzoo.progress import progress
+from hazardzoo.terms.frailty import Frailty
 
 if TYPE_CHECKING:
     from hazardzoo.inference.additive import AdditiveModel
@@ -63,6 +64,11 @@ class AdditiveFit(Fit):
                 "Intervals take the variances as known, so they are a little narrower than NUTS "
                 "would give."
             )
+            if any(isinstance(term, Frailty) for term in self.model.structure.predictor.terms):
+                report.notes.append(
+                    "With few events in each group of a frailty, this method puts the level, and "
+                    "so absolute risks, a little too high. Use NUTS for those."
+                )
         elif "advi" in self.method and any(
             b.grouped for b in self.model.structure.predictor.parameters.blocks
         ):

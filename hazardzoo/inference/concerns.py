@@ -4,7 +4,7 @@ A concern is a sentence or two that say what was seen and what to do. A test rai
 the departure is both beyond chance and large enough to matter.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,6 +20,20 @@ SIGNIFICANCE = 0.002
 _UNINFORMED_WIDTH = 0.9
 _LEVELS = np.array([0.1, 0.9])
 _LEAST_DRAWS = 100
+
+
+def collected(checks: Callable[[], Iterable[str]]) -> list[str]:
+    """Run some checks. One that breaks down must neither lose the fit nor count as passed."""
+    found: list[str] = []
+    try:
+        for concern in checks():
+            found.append(concern)
+    except (ArithmeticError, LookupError, ValueError) as error:
+        found.append(
+            f"Some checks of the model and the data could not be run ({type(error).__name__}: "
+            f"{error}). Compare the fit with the data in its plots before you rely on it."
+        )
+    return found
 
 
 def set_by_prior(fit: "Fit", names: Iterable[str]) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from hazardzoo.arrays import Floats
+from hazardzoo.arrays import Bools, Floats
 from hazardzoo.data import columns
 from hazardzoo.data.spells import Spells
 from hazardzoo.data.transitions import Transition
@@ -50,7 +50,7 @@ def layout_concerns(structure: Histories) -> Iterator[str]:
     spells = structure.spells
     yield from _reversed_events(spells, arguments)
     if arguments["entry"] is None:
-        yield from _cumulative_rows(spells, arguments)
+        yield from list(_cumulative_rows(spells, arguments)) or _gaps_until_death(spells)
         yield from _nobody_leaves_early(spells, arguments)
     elif arguments["id"] is None:
         yield from _recurrences_without_id(spells)
@@ -60,13 +60,19 @@ def _outcome_as_covariate(structure: Histories) -> Iterator[str]:
     spells, arguments = structure.spells, structure.specification.arguments
     time, event = arguments.get("time") or arguments["stop"], arguments.get("event")
     names = Formulas(arguments["formula"]).columns
+    step = -(-len(spells) // _SAMPLE_ROWS)
+    some, events = spells.frame.iloc[::step], spells.ends_in_event[::step]
     for name in names:
         if columns.folded(name) == columns.folded(event or arguments["to_state"]):
             yield f"The formula uses {name!r}, which is the outcome itself. Remove it."
+        elif _tells(some[name], events):
+            yield (
+                f"Column {name!r} tells exactly which rows end in an event, so it seems to be the "
+                "outcome itself in other codes. Remove it from the formula."
+            )
     # Where each row is one period, its time is known at its start.
     if "link" in arguments and (spells.stop - spells.start == 1).all():
         return
-    some = spells.frame.iloc[:: -(-len(spells) // _SAMPLE_ROWS)]
     entry = arguments.get("entry", arguments.get("start"))
     stop = columns.numbers(some, time)
     start = np.zeros(len(some)) if entry is None else columns.numbers(some, entry)
@@ -82,6 +88,13 @@ def _outcome_as_covariate(structure: Histories) -> Iterator[str]:
             "meaningless. Remove it: the baseline already varies over time, and tv(x) gives an "
             "effect of x that does."
         )
+
+
+def _tells(column: pd.Series, events: Bools) -> bool:
+    codes, values = pd.factorize(column)
+    if min(events.sum(), (~events).sum()) < _ENOUGH or len(values) > 10:
+        return False
+    return not len(np.intersect1d(codes[events], codes[~events]))
 
 
 def _follows(column: pd.Series, start: Floats, stop: Floats) -> bool:
@@ -137,6 +150,22 @@ def _cumulative_rows(spells: Spells, arguments: dict[str, Any]) -> Iterator[str]
         )
 
 
+def _gaps_until_death(spells: Spells) -> Iterator[str]:
+    """Find a cause that no subject has twice, among separate spells in which another recurs."""
+    counts = np.zeros((len(spells.states), len(spells.subjects)), dtype=int)
+    np.add.at(counts, (np.maximum(spells.target, 0), spells.subject), 1)
+    several = counts[1:, counts.sum(axis=0) > 1]
+    once = (several.sum(axis=1) >= 2 * _ENOUGH) & (several.max(axis=1, initial=0) == 1)
+    if once.any() and (several[~once] > 1).any():
+        names = np.array(spells.states[1:])[once].tolist()
+        yield (
+            f"No subject has {listing(names)} twice, though other causes recur, so the rows seem "
+            "to be the gaps of one history that it ends. Survival and incidence then describe a "
+            "single gap, and not a life. Add the gaps up into `entry` and `time`, pass "
+            f"terminal={names}, and put s(time_in_state) in the formula."
+        )
+
+
 def _recurrences_without_id(spells: Spells) -> Iterator[str]:
     """Find rows that start just when others end in an event, beyond those that continue a row."""
     events = spells.ends_in_event
@@ -155,7 +184,12 @@ def _recurrences_without_id(spells: Spells) -> Iterator[str]:
 
 
 def _nobody_leaves_early(spells: Spells, arguments: dict[str, Any]) -> Iterator[str]:
-    if spells.ends_in_event.sum() >= 2 * _ENOUGH and spells.stop.min() > 0.5 * spells.stop.max():
+    first, tenth, last = np.quantile(spells.stop, [0, 0.1, 1])
+    if spells.ends_in_event.sum() < 2 * _ENOUGH or first < 0.25 * last:
+        return
+    # A Weibull law would need a shape of over 15 for exits to begin so suddenly.
+    sudden = len(np.unique(spells.stop)) > 100 and (tenth / first) ** 15 < 0.1 * len(spells)
+    if sudden or first > 0.5 * last:
         times = columns.numbers(spells.frame, arguments["time"])
         yield (
             f"Column {arguments['time']!r} runs from {times.min():g} to {times.max():g}, and "

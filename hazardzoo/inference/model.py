@@ -12,6 +12,7 @@ import xarray as xr
 
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import HazardzooError, PriorError, listing, require_count
+from hazardzoo.inference.concerns import collected
 from hazardzoo.inference.observations import Observations
 from hazardzoo.inference.target import Target, graph_target
 from hazardzoo.jobs.study import digest
@@ -92,7 +93,7 @@ class Model(pm.Model):
     @cached_property
     def concerns(self) -> list[str]:
         """What looks mistaken in the data or the formula, as far as can be seen before a fit."""
-        return list(self._data_concerns())
+        return collected(self._data_concerns)
 
     def _data_concerns(self) -> Iterable[str]:
         """Give the family's concerns that need no estimates."""

@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 from hazardzoo.arrays import Floats
 from hazardzoo.data import columns
 from hazardzoo.data.spells import Spells
-from hazardzoo.errors import HazardzooError, suggestion
+from hazardzoo.errors import HazardzooError, ModelWarning, listing, suggestion, warn
 from hazardzoo.inference.additive import Structure
 from hazardzoo.inference.draws import over_draws
-from hazardzoo.terms.profiles import FrailtyRule, typical_row
+from hazardzoo.terms.predictor import Predictor
+from hazardzoo.terms.profiles import FrailtyRule, covariates, typical_row
 from hazardzoo.terms.subjects import Subjects
 
 
@@ -103,6 +104,23 @@ def recurring_causes(spells: Spells) -> list[str]:
             "recurrent events, give the factory `entry`, `id` and `terminal`."
         )
     return [state for state, recurs in zip(spells.states, spells.recurs, strict=True) if recurs]
+
+
+def warn_of_frozen_history(spells: Spells, predictor: Predictor) -> None:
+    """A prediction over several events cannot update a covariate that records them."""
+    follows = np.append(False, np.diff(spells.subject) == 0)
+    after_event, found = follows & np.roll(spells.ends_in_event, 1), []
+    for name in covariates(predictor):
+        changes = follows & (np.diff(pd.factorize(spells.frame[name])[0], prepend=-1) != 0)
+        if (changes & after_event).sum() > max(4, 0.9 * changes.sum()):
+            found.append(name)
+    if found:
+        warn(
+            f"In the data, {listing(found)} changes when an event happens, but this prediction "
+            "holds it fixed whatever happens. Predict from a model without it, with frailty() for "
+            "the differences between subjects.",
+            ModelWarning,
+        )
 
 
 def subjects_of(

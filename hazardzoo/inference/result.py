@@ -13,6 +13,7 @@ import xarray as xr
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.errors import HazardzooError, require_count
 from hazardzoo.inference import diagnostics, storage
+from hazardzoo.inference.concerns import collected
 from hazardzoo.inference.diagnostics import Diagnostics
 from hazardzoo.inference.mixing import mixing
 from hazardzoo.inference.summary import Summary
@@ -131,12 +132,14 @@ class Fit:
             table["sandwich_sd"] = np.where(
                 [n in priors and priors[n].domain == "real" for n in effects], sandwich, np.nan
             )
-        return Summary(table, index=names).noting(self.centring_note())
+        return Summary(table, index=names).noting(self.centring_note(at_zero))
 
-    def centring_note(self, remedy: str = "summary(at_zero=True) adds") -> str:
+    def centring_note(self, at_zero: bool, remedy: str = "summary(at_zero=True) adds") -> str:
         # Empty where nothing is centred.
         if not (levels := list(self.model.centring())):
             return ""
+        if at_zero:
+            return "Each level is at the covariates' means, unless its row says 'at zero'."
         if len(levels) > 1:
             return f"Each level is at the covariates' means. {remedy} its value at zero."
         draws = self._scalars("posterior", at_zero=True)[1][-1]
@@ -189,7 +192,7 @@ class Fit:
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
-        estimated = () if self.method == "prior" else self._fit_concerns()
+        estimated = () if self.method == "prior" else collected(self._fit_concerns)
         return replace(self.computation, concerns=[*self.model.concerns, *estimated])
 
     @cached_property

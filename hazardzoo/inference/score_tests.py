@@ -1,4 +1,4 @@
-"""Score tests of a fitted event history: proportional hazards, linearity and independence.
+"""Score tests of a fitted event history: proportional hazards and straight lines.
 
 Each compares observed with expected events at one central point, so it costs a few gradients.
 """
@@ -10,13 +10,11 @@ import numpy as np
 from scipy.special import logsumexp, ndtri
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.errors import listing
-from hazardzoo.inference.additive_observations import AdditiveObservations
 from hazardzoo.inference.concerns import SIGNIFICANCE
+from hazardzoo.inference.frailty_concerns import frailty_concerns
 from hazardzoo.inference.history_concerns import layout_concerns
 from hazardzoo.terms.base import MAIN
 from hazardzoo.terms.expression import centre_and_spread
-from hazardzoo.terms.frailty import GroupTerm
 from hazardzoo.terms.linear import Linear
 from hazardzoo.terms.smooth import Varying
 
@@ -29,8 +27,6 @@ _TREND_SIGNIFICANCE = 5 * SIGNIFICANCE
 # The least sd, on the log scale, of what the model misses. A steady trend of that size changes a
 # hazard ratio by half from the first events to the last.
 _LEAST_DEPARTURE = 0.12
-# Counts that vary this much more than expected make intervals a seventh too narrow.
-_LEAST_DISPERSION = 1.35
 _LEAST_EVENTS = 20
 _SAMPLE_ROWS = 20_000
 _WORKING_NUMBERS = 2_000_000
@@ -108,7 +104,7 @@ def score_concerns(
             (over_time if k < len(constant) else in_shape).append(result)
     yield from _not_proportional(over_time, ratio)
     yield from _not_straight(in_shape)
-    yield from _repeated_events(fit, residuals)
+    yield from frailty_concerns(fit, point, residuals)
 
 
 def _failing(results: list[_Result], levels: Floats) -> list[_Result]:
@@ -184,7 +180,8 @@ def _bends(columns: list[_Column], design: Floats, weight: Floats) -> list[_Colu
         low, median, high = np.quantile(column.values[::step], [0.05, 0.5, 0.95])
         np.maximum(column.values, median, out=middle)
         np.clip(column.values, low, high, out=tails)
-    root = np.sqrt(weight[::step, None])
+    # Rounding can leave a spell of no length with a negative expectation.
+    root = np.sqrt(np.maximum(weight[::step, None], 0))
     known = np.column_stack([np.ones(len(root)), design[::step]]) * root
     sizes = np.maximum(np.linalg.norm(known, axis=0), 1e-300)
     fitted = np.linalg.lstsq(known / sizes, bends.T[::step] * root)[0] / sizes[:, None]
@@ -238,39 +235,3 @@ def _tested(score: Floats, variance: Floats, seen: Floats, events: Floats) -> Fl
             abs(shape @ score) / np.sqrt(variance.sum() if power else events.sum()),
         )
     return result
-
-
-def _repeated_events(fit: "AdditiveFit", residuals: Residuals) -> Iterator[str]:
-    """Find subjects whose counts of one event vary more than independent events would."""
-    structure = fit.model.structure
-    id, predictor = structure.specification.arguments["id"], structure.predictor
-    if id is None:
-        return
-    observations = fit.model.observations
-    assert isinstance(observations, AdditiveObservations)
-    rows, subject = observations.design_rows()
-    bounds, found = structure.likelihood.design.bounds, {}
-    for equation, name in enumerate(predictor.equations):
-        groups = (term for term in predictor.terms_of(equation) if isinstance(term, GroupTerm))
-        own = (rows >= bounds[equation]) & (rows < bounds[equation + 1])
-        if any(id in term.grouping.columns for term in groups) or not own.any():
-            continue
-        parts = residuals.by_row(equation)[:, rows[own] - bounds[equation]]
-        observed, expected, variance = (np.bincount(subject[own], part) for part in parts)
-        if (observed > 1).sum() < 5:
-            continue
-        excess = (observed - expected) ** 2 - variance
-        # Independent counts would give each subject's excess this variance.
-        z = excess.sum() / np.sqrt(
-            max((variance + 2 * variance**2).sum(), excess.var() * len(excess))
-        )
-        dispersion = 1 + excess.sum() / variance.sum()
-        if z > -ndtri(SIGNIFICANCE / len(predictor.equations)) and dispersion > _LEAST_DISPERSION:
-            found[name] = dispersion
-    if found:
-        which = f" of {listing(found)}" * (len(predictor.equations) > 1)
-        yield (
-            f"Subjects differ: their numbers of events{which} vary up to {max(found.values()):.1f} "
-            "times as much as the model expects, so its intervals are too narrow. Add "
-            f"frailty({id}) to the formula."
-        )

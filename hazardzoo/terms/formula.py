@@ -137,7 +137,12 @@ def parse(text: str) -> Formula:
         calls = [tree for tree in term if _special_name(tree)]
         if calls and len(term) > 1:
             shown = restore_names(":".join(map(ast.unparse, term)), names)
-            raise FormulaError(f"Cannot use {shown!r} in an interaction. Use its `by=` option.")
+            remedy = (
+                "Use its `by=` option."
+                if "by" in _SPECIALS[str(_special_name(calls[0]))][2]
+                else "For an effect of x in each level of g, add the ordinary term x:g."
+            )
+            raise FormulaError(f"Cannot use {shown!r} in an interaction. {remedy}")
         if calls:
             specials.append(_special(calls[0], names))
         elif not isinstance(term[0], ast.Constant) or len(term) > 1:
@@ -148,6 +153,8 @@ def parse(text: str) -> Formula:
 def _reject_other_notations(text: str, unquoted: str) -> None:
     if "~" in unquoted:
         raise FormulaError(f"{text!r}: give only what follows the '~'; arguments name the outcome.")
+    if "%" in unquoted:
+        raise FormulaError(f"{text!r}: formulas have no % operators. Write a %in% b as b:a.")
     if re.search(r"(?<![\w.])\.(?![\w.])", unquoted):
         raise FormulaError(
             f"{text!r}: '.' does not stand for all the other columns here. Name them, or build "

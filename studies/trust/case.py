@@ -65,6 +65,8 @@ def judge(case: Case, rng: np.random.Generator) -> tuple[str, str]:
             named = not case.sound and re.search(case.cause, str(error))
             return REFUSED if named else WRONG, str(error)
         verdict = fit.diagnostics()
+        if broken := [text for text in verdict.concerns if "could not be run" in text]:
+            return WRONG, broken[0]
         if named_concerns := [text for text in verdict.concerns if re.search(case.cause, text)]:
             return CONCERN, named_concerns[0]
         if not verdict.ok:

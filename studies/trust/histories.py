@@ -12,6 +12,7 @@ from hazardzoo.arrays import Floats
 from studies.trust.case import Case, Trial
 
 type Rng = np.random.Generator
+type Change = Callable[[pd.DataFrame], pd.DataFrame]
 type Factory = Callable[..., hz.Model]
 
 EFFECTS = {"x": 0.7, "z": -0.4}
@@ -96,10 +97,18 @@ def admissions(rng: Rng, n: int = 400, variance: float = 0.0, dying: float = 0.1
     return pd.DataFrame(rows, columns=["id", "start", "t", "e"]).join(people, on="id")
 
 
-def with_death(rng: Rng, variance: float = 0.0) -> Trial:
-    formula = {"admitted": "x + z", "*": "frailty(id, dist='gamma')" if variance else "1"}
-    causes = {1: "admitted", 2: "dead"}
-    model = hz.survival(admissions(rng, variance=variance), formula, causes=causes, **ROWS)
+def with_death(
+    rng: Rng,
+    variance: float = 0.0,
+    key: str = "*",
+    change: Change = lambda rows: rows,
+    **layout: Any,
+) -> Trial:
+    """The frailty, which is shared in truth, is fitted to the causes that `key` names."""
+    formula = {"admitted": "x + z"}
+    formula[key] = formula.get(key, "1") + " + frailty(id, dist='gamma')" * bool(variance)
+    rows = change(admissions(rng, 600, variance))
+    model = hz.survival(rows, formula, causes={1: "admitted", 2: "dead"}, **ROWS | layout)
     dead = 1 - ((1 + 0.4 * variance) ** (-1 / variance) if variance else np.exp(-0.4))
 
     def predicted(fit: Any) -> dict[str, Floats]:
@@ -107,6 +116,23 @@ def with_death(rng: Rng, variance: float = 0.0) -> Trial:
         return {"dead": 1 - fit.survival(**given), "admissions": fit.mean_events(**given)}
 
     return Trial(model, {"dead": dead, "admissions": 5 * dead}, predicted)
+
+
+def entering_late(rows: pd.DataFrame) -> pd.DataFrame:
+    """Follow subjects from times between 0 and 5, if they live so long."""
+    entry = rows.id % 11 / 2
+    return rows.assign(start=np.maximum(rows.start, entry))[rows.t > entry]
+
+
+def independent_of_death(rng: Rng) -> Trial:
+    rows, ends = admissions(rng, 600, 1.0, dying=0), rng.exponential(10, 600)
+    rows = rows[rows.start < ends[rows.id]]
+    rows = rows.assign(
+        e=rows.e.mask(rows.t > ends[rows.id], 2), t=np.minimum(rows.t, ends[rows.id])
+    )
+    formula = {"admitted": "x + z + frailty(id, dist='gamma')"}
+    model = hz.survival(rows, formula, causes={1: "admitted", 2: "dead"}, **ROWS)
+    return Trial(model, {f"event-free -> admitted: {name}": b for name, b in EFFECTS.items()})
 
 
 def recurrent(rng: Rng, variance: float, **layout: Any) -> Trial:
@@ -149,7 +175,7 @@ def waning(rng: Rng, formula: str, n: int = 1000, late: float = -0.7) -> Trial:
 
 def changed(
     rng: Rng,
-    change: Callable[[pd.DataFrame], pd.DataFrame],
+    change: Change,
     formula: str = "x + z",
     factory: Factory = hz.survival,
     **arguments: Any,
@@ -198,11 +224,20 @@ def spoiling(factory: Factory, **arguments: Any) -> list[Case]:
         case("time under another name", "own time", lambda d: d.assign(w=d.t / 12), "x + z + w"),
         case("x times log time", "own time", lambda d: d.assign(w=d.x * np.log(d.t)), "x + z + w"),
         case("the event in the formula", "outcome itself", lambda d: d, "x + z + e"),
+        case(
+            "the event in other codes",
+            "outcome itself",
+            lambda d: d.assign(w=(2 + d.x) * (1 - d.e)),
+            "x + z + w",
+        ),
         case("1 means censored", "censored=1", lambda d: d.assign(e=1 - d.e)),
         case("status 1 and 2", "censored=1", lambda d: d.assign(e=d.e + 1)),
         case("status 1 and 2, declared", "^$", lambda d: d.assign(e=d.e + 1), censored=1),
         case("visits without entry", "cumulative", visits, id="id"),
         case("age without entry", "`entry`", lambda d: d.assign(t=d.t + 60 + 3 * d.z)),
+        case(
+            "ages from 50 without entry", "`entry`", lambda d: d.assign(t=d.t + 50 + d.index % 35)
+        ),
         case("999 for missing", "missing", lambda d: d.assign(z=d.z.mask(d.index < 20, 999))),
         case("9 for missing", "missing", lambda d: d.assign(x=d.x.mask(d.index < 50, 9))),
         case("a level with no events", "no events", lambda d: d.assign(e=d.e * d.x)),
@@ -240,6 +275,7 @@ CASES = [
     Case("gap times", gaps, sound=True),
     Case("recurrent events and death", with_death, sound=True),
     Case("a frailty shared with death", partial(with_death, variance=0.5), sound=True),
+    Case("a frailty of the events alone", independent_of_death, sound=True),
     Case("illness and death", partial(illness_death, clock="forward"), sound=True),
     Case("illness and death, clock reset", partial(illness_death, clock="reset"), sound=True),
     Case("a waning effect, with tv", partial(waning, formula="tv(x)"), sound=True),
@@ -251,6 +287,21 @@ CASES = [
     Case("a waning effect", partial(waning, formula="x"), cause="not proportional"),
     Case("a U-shaped effect", u_shaped, cause="straight line"),
     Case("subjects differ", partial(recurrent, variance=1.0), cause="frailty"),
+    Case(
+        "death left out of a frailty",
+        partial(with_death, variance=1.5, key="admitted"),
+        cause="joint",
+    ),
+    Case(
+        "a frailty with late entry",
+        partial(with_death, variance=2.0, change=entering_late),
+        cause="survivors",
+    ),
+    Case(
+        "gap times with death",
+        partial(with_death, change=lambda rows: rows.assign(t=rows.t - rows.start), entry=None),
+        cause="single gap",
+    ),
     Case("recurrences without id", partial(recurrent, variance=0, id=None), cause="`id`"),
     Case("split rows without id", partial(changed, change=split, entry="start"), sound=True),
     Case("recurrences without entry", partial(recurrent, variance=0, entry=None), cause="cumul"),

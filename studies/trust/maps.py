@@ -168,6 +168,14 @@ _MISTAKES = {
     "expected ten times too high": (partial(counts, change=_expected_times(10)), "expected total"),
     "rates per 100,000": (partial(counts, change=_expected_times(1e5)), "expected total"),
     "one year's expected for ten": (partial(counts, change=_expected_times(0.1)), "expected total"),
+    "the offset given twice": (partial(_plain, formula="x + offset(log(expected))"), "second time"),
+    "the count in the formula": (partial(_plain, formula="x + log1p(y)"), "outcome itself"),
+    "9999 for a missing count": (
+        partial(
+            counts, change=lambda table: table.assign(y=table["y"].mask(table.index == 7, 9999))
+        ),
+        "missing or suppressed",
+    ),
     "cases and people swapped": (partial(common_condition, swapped=True), "swapped"),
     "a level with no cases": (level_without_cases, "no cases"),
     "regions with no cases left out": (

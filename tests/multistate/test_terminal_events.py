@@ -154,3 +154,22 @@ def test_periods_against_every_path(formula, start):
         np.testing.assert_allclose(values(quietly(method, 5, start_time=start)), expected)
     simulated = quietly(fit.simulate, random_seed=1)
     assert (simulated.groupby("id").nth(slice(-1))["cause"] != "dead").all()
+
+
+@pytest.mark.parametrize("terminal", ["dead", []])
+def test_a_life_tables_survival_is_kaplan_meiers(terminal):
+    codes = np.random.default_rng(0).choice(3, (200, 6), p=[0.6, 0.3, 0.1])
+    who, period = np.nonzero(np.cumsum(codes == 2, axis=1) - (codes == 2) == 0)
+    table = {"id": who, "t": period + 1, "e": codes[who, period]}
+    layout = {"time": "t", "event": "e", "id": "id", "person_period": True, "causes": CAUSES}
+    fit = fixed_fit(hz.discrete_duration(table, terminal=terminal, **layout), 2)
+    ended = np.cumsum(codes == 2 if terminal else codes > 0, axis=1) > 0
+    np.testing.assert_allclose(fit.life_table()["survival"], 1 - ended.mean(axis=0))
+    assert len(fit.plot_life_table().axes) == 3
+
+
+def test_a_covariate_that_counts_events_is_not_frozen_in_silence(rows):
+    fit = fixed_fit(build(rows.assign(before=rows.groupby("id").cumcount()), "x + before"))
+    with pytest.warns(hz.ModelWarning, match="'before' changes when an event happens"):
+        fit.mean_events(4)
+    assert len(fit.simulate({"x": 0, "before": 0}, start_state="admitted", random_seed=1))

@@ -104,6 +104,7 @@ def test_tiny_maps_do_not_break_the_checks(family, counts):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", category=RuntimeWarning, module=".*(concerns|residuals)")
         found = concerns(model)
+    assert "could not be run" not in " ".join(found)
     assert any("None of the 3 rows" in text for text in found) == (counts == [0, 0, 0])
 
 

@@ -64,8 +64,9 @@ def test_odd_series_do_not_break_the_checks(values):
         days = pd.date_range("2020", periods=len(values), tz="CET")
         for index in (range(len(values)), days, days.day_name(), [None] * len(values)):
             series = pd.Series(values, index)
-            assert isinstance(quietly(hz.latent_volatility, series).concerns, list)
-            assert isinstance(hz.ou_volatility(np.exp(series), returns_per_day=1).concerns, list)
+            found = quietly(hz.latent_volatility, series).concerns
+            found += hz.ou_volatility(np.exp(series), returns_per_day=1).concerns
+            assert "could not be run" not in " ".join(found)
 
 
 def session_prices():

@@ -115,5 +115,18 @@ def life_table(structure: PeriodStructure) -> pd.DataFrame:
     for cause, count, hazard in zip(structure.causes, events, hazards, strict=True):
         suffix = f": {cause}" if len(events) > 1 else ""
         table |= {f"events{suffix}": count.astype(int), f"hazard{suffix}": hazard}
-    table["survival"] = np.cumprod(1 - np.nansum(hazards, axis=0))
+    spells = structure.spells
+    if spells.recurrent and not spells.terminal:
+        spells = spells.take(spells.earlier_events() == 0)
+    table["survival"] = surviving(spells, structure.n_periods)
     return pd.DataFrame(table, pd.Index(periods, name="period"))
+
+
+def ending_causes(spells: Spells) -> Bools:
+    """Find the causes that survival is from: the terminal ones, or else all."""
+    return ~spells.recurs[1:] | (not spells.terminal)
+
+
+def surviving(spells: Spells, n_periods: int) -> Floats:
+    at_risk, events = counts_by_period(spells, n_periods)
+    return np.cumprod(1 - events[ending_causes(spells)].sum(axis=0) / np.maximum(at_risk, 1))

@@ -10,7 +10,7 @@ import pandas as pd
 from hazardzoo.arrays import Bools, Floats, Ints
 from hazardzoo.data.outcomes import NO_TRANSITION
 from hazardzoo.data.spells import Spells
-from hazardzoo.families.discrete.checks import counts_by_period
+from hazardzoo.families.discrete.checks import counts_by_period, surviving
 from hazardzoo.families.discrete.structure import PeriodStructure, period_likelihood, whole_shift
 from hazardzoo.inference.additive_observations import SubjectObservations
 from hazardzoo.inference.observations import Curve
@@ -110,7 +110,7 @@ class PeriodObservations(SubjectObservations):
             events / np.maximum(at_risk, 1),
             self.structure.periods.end(np.arange(n + 1)),
         )
-        survival = np.append(1, np.cumprod(1 - hazards.sum(axis=0)))
+        survival = np.append(1, surviving(spells, n))
         curves = {"survival": Curve(ends, survival, "time", "life-table estimate")}
         for cause, hazard in zip(self.structure.causes, hazards, strict=True):
             seen = np.where(at_risk > 0, hazard, np.nan)

@@ -15,7 +15,13 @@ from hazardzoo.errors import ExtrapolationWarning, HazardzooError, warn
 from hazardzoo.families.discrete.course import QUANTITIES, ByLastEvent, Course
 from hazardzoo.families.discrete.structure import PeriodStructure, whole_shift
 from hazardzoo.inference.draws import thinned
-from hazardzoo.inference.predicting import Options, as_times, predict, recurring_causes
+from hazardzoo.inference.predicting import (
+    Options,
+    as_times,
+    predict,
+    recurring_causes,
+    warn_of_frozen_history,
+)
 from hazardzoo.terms.base import MAIN, SECOND
 from hazardzoo.terms.profiles import Condition, Profiles
 from hazardzoo.terms.subjects import Subjects
@@ -144,6 +150,10 @@ def predict_by_period(
     number = periods.containing(asked)
     in_period = name in ("hazard", "event_probability")
     causes = recurring_causes(structure.spells) if name == "mean_events" else structure.causes
+    if name == "mean_events" or (
+        structure.spells.terminal and name not in ("hazard", "first_event")
+    ):
+        warn_of_frozen_history(structure.spells, structure.predictor)
     draws = points[:, thinned(points, options.draws)].reshape(-1, points.shape[-1])
     limits.require_room_for_prediction(
         len(draws),

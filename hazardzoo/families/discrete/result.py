@@ -415,8 +415,10 @@ class DiscreteDurationFit(SpatialFit):
             axis.plot(times, events[c, seen] / at_risk[seen], ".", color="0.15", label="life table")
             plotting.band(axis, times, model[:, :, c], prob, label="model")
             axis.set(title=text(cause), xlabel="time", ylabel="hazard")
-        axes[-1].plot(times, table["survival"][seen], ".", color="0.15")
-        plotting.band(axes[-1], times, (1 - model.sum("cause")).cumprod("time"), prob)
+        survival = checks.surviving(structure.spells, structure.n_periods)
+        leaving = model[:, :, checks.ending_causes(structure.spells)].sum("cause")
+        axes[-1].plot(times, survival[seen], ".", color="0.15")
+        plotting.band(axes[-1], times, (1 - leaving).cumprod("time"), prob)
         axes[-1].set(title="survival", xlabel="time", ylabel="probability")
         axes[0].legend(frameon=False)
         return figure

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.data.outcomes import NO_TRANSITION
@@ -56,7 +55,7 @@ def by_first_event(spells: Spells) -> Spells:
     if not spells.recurrent:
         return spells
     again = spells.ends_in_event & spells.recurs[spells.target]
-    earlier = pd.Series(again).groupby(spells.subject).cumsum().to_numpy() - again
+    earlier = spells.earlier_events()
     first = np.zeros(len(spells.subjects), dtype=int)
     first[spells.subject[again & (earlier == 0)]] = spells.target[again & (earlier == 0)]
     return replace(

@@ -17,7 +17,13 @@ from hazardzoo.families.multistate.past import Outset, Past
 from hazardzoo.families.multistate.propagate import product_integral, simulated_occupancy
 from hazardzoo.families.multistate.scenario import Course, Scenario
 from hazardzoo.families.multistate.structure import HistoryStructure
-from hazardzoo.inference.predicting import Options, as_times, predict, subjects_of
+from hazardzoo.inference.predicting import (
+    Options,
+    as_times,
+    predict,
+    subjects_of,
+    warn_of_frozen_history,
+)
 
 PROBABILITY, TIME_SPENT, ENTRIES = range(3)
 _LATTICE_JUMPS = 4
@@ -103,6 +109,8 @@ class Prediction:
                     "have happened at `start_time`. Give that time with `time_in_state`.",
                     DataWarning,
                 )
+        if structure.spells.recurrent and any(chain.moves_again for chain in chains):
+            warn_of_frozen_history(structure.spells, structure.predictor)
         # Each transition's rivals for the same subjects; recurrent events remove nobody.
         self._removes = ~structure.spells.recurs[scenario.target]
         self._rivals = ((scenario.source[:, None] == scenario.source) & self._removes).astype(float)

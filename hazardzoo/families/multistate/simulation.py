@@ -48,7 +48,7 @@ def simulate(
         subjects = subjects_of(structure, structure.spells.frame, newdata, options.changes)
         count = len(subjects.rows)
         states = rng.choice(len(spells.states), count, p=start_distribution(structure, start_state))
-        ends = np.full(count, spells.stop.max())
+        states, ends = np.where(spells.recurs[states], 0, states), np.full(count, spells.stop.max())
     scenario = Scenario(
         structure, subjects, world, options.frailty, rng, simulated=True, unknown="new"
     )

@@ -13,7 +13,7 @@ from hazardzoo.data.graph import Graph
 from hazardzoo.errors import listing
 from hazardzoo.families.spatial.residuals import Residuals, residuals
 from hazardzoo.families.spatial.structure import AreaStructure, region_column
-from hazardzoo.inference.additive_concerns import levels_without_events
+from hazardzoo.inference.additive_concerns import MISSING_CODES, levels_without_events
 from hazardzoo.inference.concerns import SIGNIFICANCE
 from hazardzoo.terms.formula import parse
 from hazardzoo.terms.linear import Linear
@@ -24,7 +24,7 @@ _MOST_DISPERSION, _LEAST_DISPERSION = 1.25, 0.5
 # Ratios that differ from the fitted ones by less than this share are as good as right.
 _NEGLIGIBLE_SD = 0.02
 _MOST_MORAN, _FEWEST_FOR_MORAN = 0.1, 10
-_MOST_ABSENT = 0.05
+_MOST_ABSENT, _WILD_RATIO = 0.05, 10
 # Two counts of this size or more are equal by chance less than one time in five.
 _TELLING_COUNT, _CHANCE_OF_TIE = 5, 0.2
 
@@ -32,8 +32,10 @@ _TELLING_COUNT, _CHANCE_OF_TIE = 5, 0.2
 def data_concerns(structure: AreaStructure) -> Iterator[str]:
     """Give the concerns that need no estimates."""
     yield from _repeated_rows(structure)
+    yield from _outcome_in_formula(structure)
     if structure.likelihood.family != "normal":
         yield from _totals(structure)
+        yield from _codes_as_counts(structure)
         yield from _levels_without_cases(structure)
 
 
@@ -50,6 +52,34 @@ def fit_concerns(structure: AreaStructure, centre: Floats, draws: Floats) -> Ite
 
 def _rows(structure: AreaStructure) -> pd.DataFrame:
     return columns.take_rows(structure.frame, structure.used)
+
+
+def _outcome_in_formula(structure: AreaStructure) -> Iterator[str]:
+    names = structure.specification.arguments
+    formula, outcome = parse(names["formula"]), names.get("observed") or names["estimate"]
+    if any(columns.matches(expression.columns, outcome) for expression in formula.expressions):
+        yield f"The formula uses {outcome!r}, which is the outcome itself. Remove it."
+    size = names.get("expected") or names.get("population")
+    for offset in (call.arguments[0] for call in formula.calls("offset")):
+        if size and len(offset.columns) == 1 and columns.matches(offset.columns, size):
+            yield (
+                f"The model already scales each count by {size!r}, so offset({offset.label}) "
+                "counts it a second time, and every ratio is wrong. Remove the offset."
+            )
+
+
+def _codes_as_counts(structure: AreaStructure) -> Iterator[str]:
+    counts, size = structure.likelihood.lower, structure.likelihood.size
+    coded = (counts >= 99) & np.isin(counts, list(MISSING_CODES))
+    if coded.any() and not coded.all():
+        rest = (counts[~coded].sum() + 1) / size[~coded].sum()
+        if (wild := coded & (counts > _WILD_RATIO * rest * size)).any():
+            yield (
+                f"The count is {listing(np.unique(counts[wild]).astype(int))} in "
+                f"{_name(structure, wild)}, over {_WILD_RATIO} times what the other rows suggest. "
+                "If that is a code for a missing or suppressed count, leave the cell empty, or "
+                "write a range such as '<5'."
+            )
 
 
 def _totals(structure: AreaStructure) -> Iterator[str]:
