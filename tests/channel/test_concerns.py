@@ -113,7 +113,9 @@ def test_a_voltage_is_a_concern_before_the_fit_and_after_loading(tmp_path):
 def test_pure_noise_with_gaps_under_any_options(samples, options):
     sweeps = np.random.default_rng(1).normal(size=(2, samples))
     sweeps[0, 1::2] = np.nan
-    assert fit_with(build(sweeps, THREE, **options), {}).diagnostics().concerns
+    found = fit_with(build(sweeps, THREE, **options), {}).diagnostics().concerns
+    assert found
+    assert "could not be run" not in " ".join(found)
 
 
 def test_real_records():
