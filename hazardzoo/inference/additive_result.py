@@ -66,8 +66,8 @@ class AdditiveFit(Fit):
             )
             if any(isinstance(term, Frailty) for term in self.model.structure.predictor.terms):
                 report.notes.append(
-                    "With few events in each group of a frailty, this method puts the level, and "
-                    "so absolute risks, a little too high. Use NUTS for those."
+                    "With few events in each group of a frailty, this method puts absolute risks "
+                    "too high, above all those of the data's own groups. Use NUTS for those."
                 )
         elif "advi" in self.method and any(
             b.grouped for b in self.model.structure.predictor.parameters.blocks
