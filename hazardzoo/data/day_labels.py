@@ -78,8 +78,15 @@ def doubt_of_order(labels: pd.Index) -> str:
         return ""
     if not len(labels := labels.dropna()):
         return ""
-    if labels.dtype.kind in "iuf":
-        doubtful = labels.min() >= _LEAST_SERIAL and labels[0] > labels[-1]
+    if labels.dtype.kind == "O" and labels.astype(str).str.fullmatch(r"\d{5,8}|\d\d?/\d\d?").all():
+        doubtful = not pd.to_numeric(
+            labels.astype(str).str.replace("/", "")
+        ).is_monotonic_increasing
+    elif labels.dtype.kind in "iu":
+        # Small falling numbers are those of rows, in a table that was turned over on purpose.
+        doubtful = labels.min() >= _LEAST_SERIAL and not labels.is_monotonic_increasing
+    elif labels.dtype.kind in "fm":
+        doubtful = not labels.is_monotonic_increasing
     elif labels.dtype.kind == "O":
         written = pd.Series(labels.astype(str).str.strip())
         years = written.str.extract(_YEAR, expand=False).astype(float)

@@ -185,6 +185,12 @@ def _oldest_first(ticks: pd.Series, kind: str, day: str) -> pd.Series:
     """Sort rows that have a date but no time."""
     codes, labels = pd.factorize(ticks.index)
     dated = spelt_days(labels, f"column {day!r}")
+    if dated is None and labels.dtype.kind in "iuf" and labels[0] > labels[-1]:
+        warn(
+            f"The days in {day!r} count down, from {labels[0]:g} to {labels[-1]:g}, and the rows "
+            "are taken in the order given. If the newest is first, turn the table over.",
+            DataWarning,
+        )
     if dated is None or dated.is_monotonic_increasing:
         return ticks
     when, note = dated.asi8[codes], "each day's rows keep their order"

@@ -57,8 +57,9 @@ def _stubs(counts: Ints, names: pd.Index) -> Iterator[str]:
         yield (
             f"{short.sum()} day(s) have under half the usual {np.median(counts):,.0f} returns: "
             f"{listing(names[short])}. If they are stubs, such as Sunday evenings, their variance "
-            "is not a whole day's. Join them to the next day with `timezone=` and `hours=`, such "
-            "as ('17:00', '17:00') in New York for currencies, or drop those rows."
+            "is not a whole day's. Drop those rows, or set `timezone=` and `hours=` so that each "
+            "day begins at the hour when your data's week does: for currencies that is often "
+            "('17:00', '17:00') in New York, or midnight where they were recorded."
         )
 
 

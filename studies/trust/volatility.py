@@ -142,6 +142,15 @@ _MISTAKES = {
     "quiet Fridays": (partial(realised, change=_scaled(slice(4, None, 5), 0.1)), "Fridays"),
     "weekends filled in": (partial(realised, change=lambda s: s.asfreq("D").ffill()), "repeat"),
     "half in percent": (partial(realised, change=_scaled(slice(400, None), 1e4)), "one unit"),
+    "the last week in percent": (partial(realised, change=_scaled(slice(-5, None), 1e4)), "unit"),
+    "the last week annualised away": (
+        partial(realised, change=_scaled(slice(-8, None), 1e-4)),
+        "unit",
+    ),
+    "returns, the last week in percent": (
+        partial(returns, change=_scaled(slice(-6, None), 100)),
+        "unit",
+    ),
     "volatility for variance": (partial(realised, change=np.sqrt), "square it"),
     "a moving average": (partial(realised, change=lambda s: s.rolling(22).mean()), "average"),
     "prices for variance": (partial(realised, change=lambda s: np.exp(s.cumsum())), "prices"),

@@ -52,6 +52,10 @@ def test_the_forecast_follows_the_newest_day():
         [f"01/{day:02}/2020" for day in range(1, 13)],
         DAYS.strftime("%y-%m-%d"),
         DAYS.strftime("%Y, day %j"),
+        DAYS.strftime("%d%m%Y"),
+        DAYS.strftime("%y%m%d"),
+        DAYS.year + DAYS.dayofyear / 367,
+        DAYS - DAYS[0],
         (DAYS - pd.Timestamp("1899-12-30")).days,
         pd.array([None, *NUMBERS[1:]], dtype="Int64"),
         ["12/31/2019", *DAYS.strftime("%m/%d/%Y")[:40], "Total"],
@@ -101,3 +105,12 @@ def test_days_without_times_are_sorted(within):
         found = hz.realised_measures(backwards, day="day")
     logs = np.log(PRICES.to_numpy()).reshape(5, 24)
     np.testing.assert_allclose(found["return"], logs[:, -1] - logs[:, 0])
+
+
+def test_day_numbers_that_count_down_are_warned_of():
+    table = PRICES.to_frame().assign(day=np.arange(120) // 24)
+    with pytest.warns(hz.DataWarning, match="count down, from 4 to 0"):
+        hz.realised_measures(table.iloc[::-1], day="day")
+    serial = RISING.set_axis(43_000 + 2 * np.arange(300))
+    with pytest.warns(hz.ModelWarning, match="oldest first"):
+        laplace(model_of(serial), draws=10).one_step(serial.iloc[::-1])

@@ -26,6 +26,8 @@ _FEWEST_RETURNS = 4
 _MONTH, _MOST_RECENT = 22, 2
 # Annualising multiplies a variance by 252, and percentages by 10,000.
 _UNIT_CHANGE, _UNIT_WINDOW = 100, 30
+# A few squared returns must change by more. A few days must also end far above the usual.
+_NOISY_CHANGE, _UNUSUAL = 1000, 30
 # With more exact zeros than this, the likelihood rewards variance collapsing on those days.
 MOST_ZEROS = 0.05
 _WILD_RETURN, _REVERSED_RETURN, _MOST_LEFT = 20, 8, 0.25
@@ -41,7 +43,8 @@ def variance_concerns(days: Days, returns_per_day: Floats, is_log: bool) -> Iter
     spread = np.clip(tails, middle, 2 * middle)
     if doubt := doubt_of_order(days.series.index):
         yield doubt
-    yield from _change_of_unit(logs)
+    noisy = np.median(counts) < _FEWEST_RETURNS
+    yield from _change_of_unit(logs, _NOISY_CHANGE if noisy else _UNIT_CHANGE)
 
     wild = max(np.log(_WILD_RATIO), _WILD_SDS * spread)
     # With few returns, chance alone makes a realised variance very small, or several times large.
@@ -100,7 +103,7 @@ def return_concerns(days: Days) -> Iterator[str]:
         )
     moved = seen[~zero]
     logs = 2 * np.log(moved.abs())
-    yield from _change_of_unit(logs)
+    yield from _change_of_unit(logs, _NOISY_CHANGE)
     yield from _quiet_weekdays(moved, (logs - _median_around(logs, 4 * _NEARBY)).to_numpy())[1]
 
     typical = np.fmax(np.fmax(*_medians_beside(moved.abs(), 4 * _NEARBY)), moved.abs().median())
@@ -141,19 +144,28 @@ def _median_around(series: pd.Series, days: int) -> Floats:
     return np.nanmedian(np.delete(windows, days, axis=1), axis=1)
 
 
-def _change_of_unit(logs: pd.Series) -> Iterator[str]:
-    before, after = _medians_beside(logs, _UNIT_WINDOW, _UNIT_WINDOW // 2)
-    steps = (after - before).to_numpy()
-    sudden = np.abs(np.subtract(*_medians_beside(logs, _NEARBY))).to_numpy()
-    if (changed := np.minimum(np.abs(steps), sudden) > np.log(_UNIT_CHANGE)).any():
+def _change_of_unit(logs: pd.Series, least_brief: float) -> Iterator[str]:
+    """Find a step that lasts for weeks, or one of `least_brief` that lasts for a few days."""
+    half = _UNIT_WINDOW // 2
+    before, after = _medians_beside(logs, _UNIT_WINDOW, half)
+    lasting = (after - before).to_numpy()
+    just_before, just_after = _medians_beside(logs, _NEARBY, 3)
+    sudden, brief = np.abs(just_after - just_before).to_numpy(), (just_after - before).to_numpy()
+    changed = np.minimum(np.abs(lasting), sudden) > np.log(_UNIT_CHANGE)
+    steps = np.where(changed, lasting, brief)
+    unusual = just_after.to_numpy() > logs.median() + np.log(_UNUSUAL)
+    changed |= (brief > np.log(least_brief)) & unusual
+    # A brief fall within the series is taken for stale prices.
+    changed[-half:] |= brief[-half:] < -np.log(least_brief)
+    if changed.any():
         # Medians show that there is a step, and means show where it is.
-        means = logs.rolling(_UNIT_WINDOW // 2).mean()
-        sharpness = (means.shift(1 - _UNIT_WINDOW // 2) - means.shift()).abs().to_numpy()
+        means = logs.rolling(_NEARBY, 1).mean()
+        sharpness = (means.shift(1 - _NEARBY).ffill() - means.shift()).abs().to_numpy()
         at = np.where(changed, sharpness, 0).argmax()
         yield (
             f"The variance {'rises' if steps[at] > 0 else 'falls'} about "
             f"{np.exp(abs(steps[at])):,.0f}-fold near {_rows(logs, np.arange(len(logs)) == at)}, "
-            "and stays there. Check that the whole series is in one unit, and not partly "
+            "for days on end. Check that the whole series is in one unit, and not partly "
             "annualised or in percent."
         )
 

@@ -10,7 +10,15 @@ from scipy import special
 from scipy.optimize import elementwise
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.errors import DataWarning, HazardzooError, require_choice, require_count, warn
+from hazardzoo.data.day_labels import doubt_of_order
+from hazardzoo.errors import (
+    DataWarning,
+    HazardzooError,
+    ModelWarning,
+    require_choice,
+    require_count,
+    warn,
+)
 from hazardzoo.inference.draws import over_draws, thinned
 from hazardzoo.inference.result import Fit, tails
 
@@ -58,6 +66,8 @@ class VolatilityPredictions(Fit):
             return self.model.structure.series
         notes: list[str] = []
         read = self.model.structure.read(series, notes, **measures)
+        if doubt := doubt_of_order(read.days.series.index):
+            warn(doubt, ModelWarning)
         typical, fitted = (s.days.seen.abs().mean() for s in (read, self.model.structure.series))
         if not 1 / 50 < typical / fitted < 50:
             notes.append(
