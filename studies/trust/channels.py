@@ -76,6 +76,20 @@ def conditions(rng: np.random.Generator, channels: int) -> Trial:
     return Trial(hz.ion_channel(sweeps, scheme, dt=DT, **given), rates)
 
 
+def wrong_power(rng: np.random.Generator) -> Trial:
+    doses = [1, 3, 10]
+    sweeps = [USUAL._replace(opening=40 * dose**0.5).record(20_000, rng) for dose in doses]
+    scheme = hz.Scheme("C <-> O", open=["O"], concentration=["C -> O"])
+    return Trial(hz.ion_channel(sweeps, scheme, dt=DT, concentration=doses), {"C -> O": np.nan})
+
+
+def missing_slope(rng: np.random.Generator) -> Trial:
+    voltages = [-60, 60]
+    sweeps = [USUAL._replace(shutting=400 * np.exp(v / 100)).record(20_000, rng) for v in voltages]
+    scheme = hz.Scheme("C <-> O", open=["O"], voltage=["C -> O"])
+    return Trial(hz.ion_channel(sweeps, scheme, dt=DT, voltage=voltages), {"O -> C": np.nan})
+
+
 def plus(added: Callable[[Floats], Floats]) -> Change:
     """Add a function of the time in seconds."""
     return lambda current, rng: current + added(DT * np.arange(len(current)))
@@ -93,6 +107,19 @@ def gaps(current: Floats, rng: np.random.Generator) -> Floats:
 
 def offsets(current: Floats, rng: np.random.Generator) -> Floats:
     return current.reshape(6, -1) + np.append(0, rng.normal(0, 1, 5))[:, None]
+
+
+def short_sweeps(length: int, spread: float) -> Change:
+    def change(current: Floats, rng: np.random.Generator) -> Floats:
+        sweeps = current.reshape(-1, length)
+        return sweeps + np.append(0, rng.normal(0, spread, len(sweeps) - 1))[:, None]
+
+    return change
+
+
+def padded(current: Floats, rng: np.random.Generator) -> Floats:
+    sweeps = current.reshape(-1, 1000)
+    return sweeps * (np.arange(1000) < rng.integers(500, 1000, (len(sweeps), 1)))
 
 
 def transients(current: Floats, rng: np.random.Generator) -> Floats:
@@ -120,6 +147,8 @@ def bessel(channels: int, rates: dict[str, float]) -> Simulate:
 
 AFTER_STEP = {"samples": 100, "sweeps": 200, "start": "C"}
 MANY = {"channels": 8, "opening": 900, "shutting": 100}
+BY_SWEEP = {"baseline": "sweep", "openings": "up"}
+SLOW = {"opening": 30, "shutting": 30, "given": BY_SWEEP}
 SOUND = {
     "one channel": patch(),
     "one channel, 2,000 samples": patch(2000),
@@ -142,6 +171,11 @@ SOUND = {
     ),
     "missing stretches": patch(change=gaps),
     "offsets between sweeps": patch(change=offsets, given={"baseline": "sweep"}),
+    "offsets, and sweeps that never shut": patch(12_000, short_sweeps(200, 0.1), **SLOW),
+    "offsets of half a step, and stacked openings": patch(
+        15_000, short_sweeps(500, 1), BY_SWEEP, channels=4, opening=200, shutting=200
+    ),
+    "a digitiser as coarse as the noise": patch(change=lambda y, rng: np.round(y / 0.4) * 0.4),
     "linear drift": patch(change=plus(lambda t: 2 * t), given={"drift": True}),
     "a negligible wander": patch(300_000, plus(lambda t: 0.03 * np.sin(3 * t))),
     "one spike in a long record": patch(300_000, spikes(8, 1)),
@@ -178,10 +212,18 @@ MISTAKES = {
     ),
     "no channel, but spikes": (patch(change=spikes(5, 40), open_level=0), "spikes"),
     "a filter ignored": (patch(change=smoothed), "autocorrelated"),
+    "sampling far above the cut-off": (
+        gated(TWO, RATES, {"bessel": 1500}, bessel=1500, samples=3000),
+        r"decimate\(2\)",
+    ),
     "mains hum": (patch(change=plus(lambda t: 0.6 * np.sin(100 * np.pi * t))), "hum"),
     "a wandering baseline": (patch(change=plus(lambda t: 1.5 * np.sin(2.5 * t))), "wanders"),
     "drift ignored": (patch(change=plus(lambda t: t)), "wanders"),
     "offsets ignored": (patch(change=offsets), "wanders|levels"),
+    "offsets that hide a sweep's level": (
+        patch(12_000, short_sweeps(200, 4), **SLOW),
+        "whole step away",
+    ),
     "a jump in the baseline": (patch(change=plus(lambda t: 1.0 * (t > 2))), "wanders|levels"),
     "capacitive transients": (patch(change=transients), "transients"),
     "spikes": (patch(change=spikes(-10, 30)), "spikes"),
@@ -189,6 +231,11 @@ MISTAKES = {
     "a missing-value code": (
         patch(change=lambda y, rng: np.nan_to_num(gaps(y, rng), nan=-999)),
         "",
+    ),
+    "sweeps padded with zeros": (patch(change=padded), "one exact value"),
+    "half the record blanked": (
+        patch(change=lambda y, rng: y * (np.arange(len(y)) >= len(y) // 2)),
+        "one exact value",
     ),
     "a saturated amplifier": (patch(change=lambda y, rng: np.minimum(y, 1.5)), ""),
     "two channels as one": (
@@ -204,6 +251,26 @@ MISTAKES = {
         patch(channels=3, opening=400, given={"channels": 5}),
         "fewer channels",
     ),
+    "three channels as six": (
+        patch(channels=3, opening=130, given={"channels": 6}),
+        "fewer channels",
+    ),
+    "five channels as six": (
+        patch(channels=5, opening=400, shutting=100, given={"channels": 6, "openings": "up"}),
+        "channels=5",
+    ),
+    "five channels as four": (
+        patch(channels=5, opening=400, shutting=100, given={"channels": 4, "openings": "up"}),
+        "channels=5|at least 5",
+    ),
+    "four busy channels as three": (
+        patch(channels=4, opening=950, shutting=50, given={"channels": 3, "openings": "up"}),
+        "channels=4|at least 4",
+    ),
+    "a rate fixed per millisecond": (patch(given={"priors": {"O -> C": 0.4}}), "rates do not fit"),
+    "sds fixed too low": (patch(given={"priors": {"*.sd": 0.1}}), "noise has an sd"),
+    "a wrong power of concentration": (wrong_power, "do not fit the record at concentration"),
+    "a voltage dependence left out": (missing_slope, "do not fit the record at voltage"),
     "a sublevel ignored": (
         gated(SUBLEVEL, SUBSTATE, {"scheme": TWO}, levels=[0, 2, 1]),
         "sublevel",

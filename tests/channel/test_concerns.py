@@ -59,6 +59,23 @@ def test_the_remedies_remove_the_concerns():
     assert not concerns(sweeps)
 
 
+def test_spikes_and_heavy_tails_are_not_more_channels():
+    rng = np.random.default_rng(1)
+    ideal = record(40_000, shut_sd=0, open_sd=0)
+    assert "more channels" not in (found := concerns(ideal + 0.4 * rng.standard_t(5, 40_000)))
+    assert "shows" not in found
+    spiky = record(40_000) + 2 * (rng.random(40_000) < 0.005)
+    assert not re.search("more channels|shows", concerns(spiky))
+
+
+def test_the_search_recovers_sweeps_that_start_a_step_out():
+    model = build(record().reshape(10, -1), baseline="sweep", openings="up")
+    start = model.structure.starts()[0]
+    start[model.structure.parameters.offsets[[2, 7]]] += [2, -2]
+    values = model.values(model.search([start], use_priors=True).free)
+    assert abs(values[model.structure.parameters.offsets[1:]]).max() < 0.1
+
+
 def test_open_channel_noise_settles_the_direction():
     assert not concerns(record(shut_level=-1, open_level=1.5, opening=900, open_sd=0.5))
     assert "is the noisier" in concerns(record(shut_level=2, open_level=0, open_sd=0.5))

@@ -12,7 +12,8 @@ from scipy.ndimage import uniform_filter1d
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import listing
 from hazardzoo.families.channel import misfit, modes
-from hazardzoo.families.channel.guess import NEAR_ZERO
+from hazardzoo.families.channel.filters import thinning
+from hazardzoo.families.channel.guess import AT_ZERO, NEAR_ZERO
 from hazardzoo.families.channel.histogram import find_levels, without_edges
 from hazardzoo.families.channel.idealisation import autocorrelation
 from hazardzoo.families.channel.structure import ChannelStructure
@@ -25,11 +26,10 @@ _FEWEST_SAMPLES = 100
 _LONGEST_DT = 0.005
 # In log likelihood. Noise alone gains a few units from a second level.
 _LEAST_GAIN = 12.0
-# A level within this share of one opening has been set to zero on purpose.
-_AT_ZERO = 0.03
 # In noise sds. Closer levels can imitate any smooth histogram.
 _CLEAR = 3.4
-_DECISIVE = -np.log(SIGNIFICANCE)
+_SHORTEST_BLANK, _BLANK_SHARE = 20, 0.01
+_SD_RATIO, _MISREAD_SHARE = 1.2, 0.1
 
 
 def about_record(structure: ChannelStructure) -> Iterator[str]:
@@ -53,6 +53,32 @@ def about_record(structure: ChannelStructure) -> Iterator[str]:
             "every rate is wrong by that factor: give `dt` in seconds."
         )
     yield from _transposed(structure.sweeps)
+    yield from _blanked(structure)
+    if (every := thinning(cutoff := structure.arguments["bessel"], structure.dt)) > 1:
+        yield (
+            f"bessel={cutoff:g} is only {cutoff * structure.dt:.2g} of the sampling rate. The "
+            "filtered likelihood then takes noise for brief events, and the rates can be many "
+            f"times too high. Thin the record with Sweeps.decimate({every}), and keep `bessel`."
+        )
+
+
+def _blanked(structure: ChannelStructure) -> Iterator[str]:
+    """Find runs of one value that are too long for the noise, however coarse the digitiser."""
+    table = structure.specification.data.dropna()
+    current, sweep = table["current"].to_numpy(), table["sweep"].to_numpy()
+    starts = np.flatnonzero(np.append(True, (np.diff(current) != 0) | (np.diff(sweep) != 0)))
+    lengths = np.diff(starts, append=len(current))
+    if len(brief := lengths[lengths < _SHORTEST_BLANK]) < _FEWEST_SAMPLES:
+        return
+    chance = len(current) * (1 - 1 / brief.mean()) ** (lengths - 1)
+    blank = (lengths >= _SHORTEST_BLANK) & (chance < SIGNIFICANCE)
+    if (share := lengths[blank].sum() / len(current)) > _BLANK_SHARE:
+        longest = starts[lengths.argmax()]
+        yield (
+            f"{share:.0%} of the samples lie in runs of one exact value, such as {lengths.max():,} "
+            f"samples of {current[longest]:g} in sweep {sweep[longest]}. Padding, blanking or "
+            "saturation passes for long stays without noise. Set such samples to NaN."
+        )
 
 
 def _noiseless(sweep: Floats) -> str | None:
@@ -87,25 +113,55 @@ def about_fit(fit: "ChannelFit", values: Floats) -> Iterator[str]:
     if not np.isfinite(structure.log_likelihood(values)).all():
         yield "The record is impossible at the fitted values. Check the data and the priors."
         return
-    voltages = range(len(structure.voltages))
+    if misstated := list(_stated_noise(fit, values)):
+        yield from misstated
+        return
+    voltages, priors = range(len(structure.voltages)), fit.model.prior_table
     if absent := [text for v in voltages for text in _no_steps(structure, values, v)]:
         yield from absent
         if len(absent) == len(voltages):
             return
     yield from (text for v in voltages for text in _noise_as_level(structure, values, v))
     yield from _needless_class(structure, values)
-    seen, expected = misfit.idealised_with_replicate(structure, values)
+    seen = misfit.idealised(structure, values)
     stacked = [text for v in voltages for text in _extra_levels(structure, values, v)]
-    yield from list(misfit.no_memory(seen)) or stacked or misfit.concerns(structure, seen, expected)
+    yield from (
+        list(misfit.no_memory(seen)) or stacked or misfit.concerns(structure, priors, values, seen)
+    )
     for voltage in voltages:
         open_share = seen["open_channels"][seen["voltage"] == voltage].mean()
         yield from _direction(fit, values, voltage, open_share / structure.patch.channels)
+        yield from _sweep_levels(fit, values, voltage, open_share)
     yield from _shut_level(fit, values)
     if names := set_by_prior(fit, structure.scheme.parameters):
         yield (
             f"The prior alone sets {listing(names)}: the posterior is at least 90% as wide as the "
             "prior. Do not report such an estimate. Fix or tie it, simplify the scheme, or add "
             "conditions in which it matters."
+        )
+
+
+def _stated_noise(fit: "ChannelFit", values: Floats) -> Iterator[str]:
+    """Try the histogram's sd in place of those that the user set."""
+    structure, priors = fit.model.structure, fit.model.prior_table
+    rough, names = structure.starts()[0], list(priors)
+    wrong = [
+        place
+        for place in structure.parameters.sds.ravel()
+        if not priors[names[place]].is_default
+        and abs(np.log(values[place] / rough[place])) > np.log(_SD_RATIO)
+    ]
+    if not wrong:
+        return
+    freed = values.copy()
+    freed[wrong] = rough[wrong]
+    # A wrong sd may have dragged the levels and rates away too.
+    height, *others = (structure.log_likelihood(v).sum() for v in (values, freed, rough))
+    if max(others) > height + _LEAST_GAIN:
+        yield (
+            f"The record's noise has an sd of about {rough[wrong[0]]:.2g}, but your prior holds "
+            f"{names[wrong[0]]!r} at {values[wrong[0]]:.2g}, which distorts the rates. Remove or "
+            f"correct the prior of {listing([names[place] for place in wrong])}."
         )
 
 
@@ -181,6 +237,12 @@ def _extra_levels(structure: ChannelStructure, values: Floats, voltage: int) -> 
     tails = on * stats.norm.sf(0.75 * step / found.sds)
     leaked = np.convolve(tails, [1, 0, 1], "same")
     visited = on > 10 + np.maximum(3 * leaked, 2 * between)
+    # Spikes, heavy tails and a digitiser's steps make peaks too, but the record leaves at once.
+    now, then = (
+        np.round((np.concatenate(parts) - found.means[0]) / step) for parts in (smoothed, sweeps)
+    )
+    stayed = now[:-1][now[:-1] == then[1:]]
+    visited &= [2 * np.sum(stayed == k) > np.sum(now == k) for k in range(len(on))]
     # A wandering baseline makes peaks too, but then the samples stay to one side of them for long.
     errors = heights - heights.round()
     is_level = np.var(uniform_filter1d(errors, 100)) < 0.4 * errors.var()
@@ -211,7 +273,7 @@ def _direction(fit: "ChannelFit", values: Floats, voltage: int, open_share: floa
     )
     stated = modes.stated_levels(structure, fit.model.prior_table, voltage)
     if stated or structure.arguments["openings"]:
-        if abs(all_open) < _AT_ZERO * abs(step) and not noisier:
+        if abs(all_open) < AT_ZERO * abs(step) and not noisier:
             yield f"{reading} But the open level is the one at zero: try openings='{other}'."
         return
     commoner = open_share < 0.5
@@ -225,11 +287,32 @@ def _direction(fit: "ChannelFit", values: Floats, voltage: int, open_share: floa
         )
 
 
+def _sweep_levels(
+    fit: "ChannelFit", values: Floats, voltage: int, mean_open: float
+) -> Iterator[str]:
+    structure = fit.model.structure
+    if structure.arguments["baseline"] != "sweep":
+        return
+    moves, chances = modes.sweep_readings(structure, fit.model.prior_table, values, voltage)
+    members, errors = np.array(structure.sweeps_at(voltage)), abs(moves) @ chances
+    misread = np.average(errors, weights=[len(structure.sweeps[i]) for i in members])
+    rarer = min(mean_open, structure.patch.channels - mean_open)
+    if errors.max() > SIGNIFICANCE and misread > _MISREAD_SHARE * rarer:
+        doubtful = members[errors > errors.max() / 4].tolist()
+        yield (
+            f"With baseline='sweep', sweep(s) {listing(doubtful)} could lie a whole step away: an "
+            "offset hides which level a sweep is on if it seldom changes level. About "
+            f"{misread:.0%} of the record may be misread, and the intervals do not allow for that. "
+            "Subtract each sweep's measured baseline and leave out `baseline`, or use longer "
+            "sweeps."
+        )
+
+
 def _shut_at_zero(fit: "ChannelFit", values: Floats, voltage: int) -> bool:
     structure = fit.model.structure
     shut = structure.parameters.levels[voltage, 0]
     error = 4 * fit.pooled_points(1000)[:, shut].std()
-    return bool(abs(values[shut]) < max(_AT_ZERO * abs(structure.step(values, voltage)), error))
+    return bool(abs(values[shut]) < max(AT_ZERO * abs(structure.step(values, voltage)), error))
 
 
 def _shut_level(fit: "ChannelFit", values: Floats) -> Iterator[str]:
@@ -237,7 +320,9 @@ def _shut_level(fit: "ChannelFit", values: Floats) -> Iterator[str]:
     for rival in sorted(modes.rivals(structure, values), key=lambda rival: rival.loss):
         shut = structure.parameters.levels[rival.voltage, 0]
         stated = shut in modes.stated_levels(structure, fit.model.prior_table, rival.voltage)
-        if rival.loss < _DECISIVE and not (stated or _shut_at_zero(fit, values, rival.voltage)):
+        if rival.loss < modes.DECISIVE and not (
+            stated or _shut_at_zero(fit, values, rival.voltage)
+        ):
             yield (
                 f"Which level is shut is in doubt{structure.where(rival.voltage)}: it is fitted at "
                 f"{values[shut]:.3g}, but {rival.values[shut]:.3g} costs only {rival.loss:.1f} in "

@@ -1,5 +1,6 @@
 """The recording filter, as the taps of a moving average."""
 
+import math
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,6 +10,15 @@ from hazardzoo.arrays import Floats
 from hazardzoo.errors import HazardzooError
 
 _SMALLEST_TAP = 0.02
+# Cut-offs, as shares of the sampling rate. Below the first, the likelihood takes noise for gating.
+_LOWEST_CUTOFF, _SAFE_CUTOFF = 0.175, 0.24
+
+
+def thinning(cutoff: float | None, dt: float) -> int:
+    """Return how many times too fast a record is sampled for its Bessel filter; 1 if it is not."""
+    if cutoff is None or cutoff * dt >= _LOWEST_CUTOFF:
+        return 1
+    return math.ceil(_SAFE_CUTOFF / (cutoff * dt))
 
 
 def bessel_taps(cutoff: float, poles: int, dt: float) -> Floats:

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from hazardzoo.arrays import Floats
+from hazardzoo.families.channel import offsets
 from hazardzoo.families.channel.histogram import Histogram, Mixture, find_levels
 
 # A level within this share of one opening is near zero.
 NEAR_ZERO = 0.35
+# One within this share has been set to zero on purpose.
+AT_ZERO = 0.03
 
 
 def _lines(
@@ -31,8 +34,19 @@ def _lines(
             if drift == "sweep"
             else products.sum() / (squares.sum() + 1e-9)
         )
-    offsets = mean - slopes * time
-    return np.column_stack([(offsets - offsets[0]) * (baseline == "sweep"), slopes])
+    starts = mean - slopes * time
+    return np.column_stack([(starts - starts[0]) * (baseline == "sweep"), slopes])
+
+
+def _whole_steps(mixture: Mixture, smoothed: Sequence[Floats], found: Floats) -> Floats:
+    """Return what brings each offset nearest the others, while its sweep stays among the levels."""
+    step, (low, high) = mixture.classes[-1], mixture.means[[0, -1]]
+    reach = round((high - low) / step)
+    moves = step * np.arange(-reach, reach + 1)
+    middle, limit = (low + high) / 2, (high - low) / 2 + 0.75 * step
+    astray = np.array([[np.sum(abs(y - m - middle) > limit) for y in smoothed] for m in moves])
+    chosen = moves[offsets.chances((found + moves[:, None]) / step, -astray).argmax(axis=0)]
+    return chosen - chosen[0]
 
 
 def _baselines(
@@ -68,6 +82,10 @@ def _baselines(
         mixture, smoothed = levels_of(flattened(lines))
         ideal = map(mixture.nearest, smoothed)
         lines = _lines(times, [y - level for y, level in zip(sweeps, ideal, strict=True)], *options)
+    if options[0] == "sweep":
+        mixture, smoothed = levels_of(flattened(lines))
+        if mixture.classes[-1]:
+            lines[:, 0] += _whole_steps(mixture, smoothed, lines[:, 0])
     return lines, flattened(lines)
 
 

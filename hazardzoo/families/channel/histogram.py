@@ -191,7 +191,9 @@ def without_edges(samples: Floats) -> Floats:
         return samples
     # An event of two samples is steep on one side only.
     gentler = 2 * np.minimum(abs(np.diff(samples[1:])), abs(np.diff(samples[:-1])))
-    return samples[1:-1][np.minimum(slopes, gentler) < 4 * typical]
+    kept = samples[1:-1][np.minimum(slopes, gentler) < 4 * typical]
+    # Beside a long blanked stretch, all the noise counts as steep.
+    return kept if np.ptp(np.quantile(kept, [0.05, 0.95])) else samples
 
 
 def find_levels(

@@ -5,15 +5,19 @@ leaves patterns in its residuals. A simulated replicate, idealised alike, shows 
 """
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from hazardzoo.arrays import Floats, Ints
+from hazardzoo.families.channel import activity, counts
+from hazardzoo.families.channel.filters import thinning
 from hazardzoo.families.channel.idealisation import Idealiser, autocorrelation, stays
 from hazardzoo.families.channel.structure import ChannelStructure
 from hazardzoo.inference.concerns import SIGNIFICANCE
+from hazardzoo.priors import PriorTable
 
 _FEWEST_SAMPLES, _STRETCHES, _LAGS = 100, 50, 5
 # The smallest departures that matter. The first two are in noise sds.
@@ -30,7 +34,7 @@ _NOISE_REMEDIES = {
 }
 
 
-def _idealised(structure: ChannelStructure, values: Floats) -> pd.DataFrame:
+def idealised(structure: ChannelStructure, values: Floats) -> pd.DataFrame:
     """Idealise, and add each sample's stretch of time, and its step and errors in noise sds."""
     idealiser, patch, named = Idealiser(structure), structure.patch, structure.parameters
     table = idealiser.table(values)
@@ -45,6 +49,7 @@ def _idealised(structure: ChannelStructure, values: Floats) -> pd.DataFrame:
     pieces = [np.arange(n) * max(n // size, 1) // n for n in map(len, structure.sweeps)]
     return table.assign(
         voltage=voltage,
+        condition=structure.condition_of[sweep],
         stretch=np.concatenate([np.diff(piece, prepend=-1) for piece in pieces]).cumsum(),
         step=np.ptp(values[named.levels], axis=1)[voltage] / sd,
         error=error / sd,
@@ -53,22 +58,37 @@ def _idealised(structure: ChannelStructure, values: Floats) -> pd.DataFrame:
     )
 
 
-def idealised_with_replicate(
-    structure: ChannelStructure, values: Floats
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Idealise the record, and a replicate whose seed is fixed so that the verdict is too."""
-    replicate = structure.with_sweeps(structure.simulate(values, np.random.default_rng(2718)))
-    return _idealised(structure, values), _idealised(replicate, values)
+def _replicates(structure: ChannelStructure, values: Floats) -> Iterator[pd.DataFrame]:
+    """Simulate and idealise, with a fixed seed so that the verdict is fixed too."""
+    rng = np.random.default_rng(2718)
+    while True:
+        yield idealised(structure.with_sweeps(structure.simulate(values, rng)), values)
 
 
-def concerns(structure: ChannelStructure, seen: pd.DataFrame, expected: pd.DataFrame) -> list[str]:
+def concerns(
+    structure: ChannelStructure, priors: PriorTable, values: Floats, seen: pd.DataFrame
+) -> list[str]:
     """Judge the gating only if the levels and noise pass, since those make the idealisation."""
     if seen["residual"].count() < _FEWEST_SAMPLES:
         return []
-    found = [*_unvisited(structure, seen, expected), *_spikes(seen, expected)]
+    replicates = _replicates(structure, values)
+    expected = next(replicates)
+    spikes, found = list(_spikes(seen, expected)), list(_unvisited(structure, seen, expected))
     found += [*_wander(structure, seen, expected), *_correlation(structure, seen, expected)]
-    found = found or list(_start(structure, seen, expected))
-    return found or list(_dwell_times(structure, seen, expected))
+    if found or thinning(structure.arguments["bessel"], structure.dt) > 1:
+        return spikes + found
+    # A level that is seldom reached, and that `channels` leaves out, looks like spikes.
+    recount = counts.concerns(structure, priors, values, int(seen["open_channels"].max()))
+    if spikes:
+        return [*recount, *spikes]
+    # One condition may hold few transitions, so the model's share of the chance is averaged down.
+    more = islice(replicates, 3 if len(structure.conditions) > 1 else 0)
+    return (
+        list(_start(structure, seen, expected))
+        or list(activity.concerns(structure, seen, [expected, *more]))
+        or list(_dwell_times(structure, seen, expected))
+        or list(recount)
+    )
 
 
 def _spikes(seen: pd.DataFrame, expected: pd.DataFrame) -> Iterator[str]:

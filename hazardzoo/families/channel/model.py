@@ -21,6 +21,7 @@ from hazardzoo.inference.target import Target
 
 # Two climbs of one peak end within this of each other, in log density.
 _SAME_HEIGHT = 1e-3
+_MOST_REALIGNMENTS = 6
 
 
 class ChannelModel(ParametricModel):
@@ -106,15 +107,25 @@ class ChannelModel(ParametricModel):
     def best_peak(self, starts: Sequence[Floats], use_priors: bool, progressbar: bool) -> Peak:
         """Also start from the levels that the user stated, and try other levels as the shut one."""
         stated = modes.at_stated_levels(self.structure, self.prior_table, starts[0])
-        best = super().best_peak([*starts, *stated], use_priors, progressbar)
+        best = self._aligned_peak([*starts, *stated], use_priors, progressbar)
         for _ in range(self.structure.patch.channels - 1):
             if not (rivals := modes.rivals(self.structure, self.values(best.free))):
                 break
-            found = super().best_peak([rival.values for rival in rivals], use_priors, progressbar)
+            found = self._aligned_peak([rival.values for rival in rivals], use_priors, progressbar)
             if found.log_density < best.log_density + _SAME_HEIGHT:
                 break
             best = found
         return best
+
+    def _aligned_peak(self, starts: Sequence[Floats], use_priors: bool, progressbar: bool) -> Peak:
+        """Climb, and climb again for as long as some sweep is better a whole step away."""
+        peak = super().best_peak(starts, use_priors, progressbar)
+        for _ in range(_MOST_REALIGNMENTS):
+            moved = modes.realigned(self.structure, self.prior_table, self.values(peak.free))
+            if moved is None:
+                break
+            peak = super().best_peak([moved], use_priors, progressbar)
+        return peak
 
     def peak(self, *, use_priors: bool = True, progressbar: bool = False) -> Peak:
         if use_priors not in self._peaks:

@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hazardzoo.arrays import Floats
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.families.channel import offsets
 from hazardzoo.families.channel.structure import ChannelStructure
+from hazardzoo.inference.concerns import SIGNIFICANCE
 from hazardzoo.priors import PriorTable, numeric
 
 # A start this far below the mode in log likelihood, plus so much a sample, is not worth a climb.
 _REACH, _REACH_PER_SAMPLE = 50.0, 1e-3
+# A reading that loses this much log likelihood is ruled out.
+DECISIVE = -np.log(SIGNIFICANCE)
 
 
 class Rival(NamedTuple):
@@ -45,9 +49,11 @@ def at_stated_levels(
     return [] if np.array_equal(moved, start) else [moved]
 
 
-def _shifted(structure: ChannelStructure, values: Floats, voltage: int, by: int) -> Floats | None:
-    """Count `by` more channels as open at every sample, with as many transitions as before."""
-    scheme, channels, moved = structure.scheme, structure.patch.channels, values.copy()
+def shifted(
+    structure: ChannelStructure, values: Floats, voltage: int, by: int, channels: int
+) -> Floats | None:
+    """Count `by` more of `channels` as open at every sample, with the same transitions."""
+    scheme, stated, moved = structure.scheme, structure.patch.channels, values.copy()
     levels, sds = structure.parameters.levels[voltage], structure.parameters.sds[voltage]
     step = structure.step(values, voltage)
     mean = np.concatenate(structure.flattened(values, voltage)).mean() - values[levels[0]]
@@ -58,8 +64,8 @@ def _shifted(structure: ChannelStructure, values: Floats, voltage: int, by: int)
     variances = values[sds] ** 2
     lowered = min(by * (variances[1] - variances[0]), 0.9 * variances.min())
     moved[sds] = np.sqrt(variances - lowered)
-    before, after = np.clip([mean_open, mean_open + by], 0.01, channels - 0.01)
-    faster = {True: before / after, False: (channels - before) / (channels - after)}
+    before, after = np.clip([mean_open, mean_open + by], 0.01, [stated - 0.01, channels - 0.01])
+    faster = {True: before / after, False: (stated - before) / (channels - after)}
     for place, edge in enumerate(scheme.log_rates.free):
         was_open, is_open = (scheme.class_of[list(scheme.edges[edge])] > 0).tolist()
         if was_open != is_open:
@@ -79,7 +85,39 @@ def rivals(structure: ChannelStructure, values: Floats) -> list[Rival]:
     reach = _REACH + _REACH_PER_SAMPLE * sum(map(len, structure.sweeps))
     for voltage in range(len(structure.voltages)):
         for by in (-1, 1):
-            if (moved := _shifted(structure, values, voltage, by)) is not None:
+            moved = shifted(structure, values, voltage, by, structure.patch.channels)
+            if moved is not None:
                 loss = height - structure.log_likelihood(moved).sum()
                 found.append(Rival(moved, voltage, float(loss)))
     return [rival for rival in found if rival.loss < reach]
+
+
+def sweep_readings(
+    structure: ChannelStructure, priors: PriorTable, values: Floats, voltage: int
+) -> tuple[Ints, Floats]:
+    """Return moves of a sweep's offset by whole steps, and their chances as moves by sweeps."""
+    named, members = structure.parameters, structure.sweeps_at(voltage)
+    step, entries = structure.step(values, voltage), list(priors.values())
+    moves = np.arange(-structure.patch.channels, structure.patch.channels + 1)
+    moved = np.tile(values, (len(moves), 1))
+    moved[:, named.levels[voltage]] += step * moves[:, None]
+    heights = np.array([structure.log_likelihood(row)[members] for row in moved])
+    # What the user stated stays. The first sweep has no offset, so it moves all the rest.
+    stated = [not entries[place].is_default for place in named.offsets[members[1:]]]
+    first = any(stated) or bool(stated_levels(structure, priors, voltage))
+    heights[np.outer(moves != 0, [first, *stated]) | np.isnan(heights)] = -np.inf
+    found = np.append(0, values[named.offsets[members[1:]]])
+    return moves, offsets.chances(found / (step or 1) + moves[:, None], heights)
+
+
+def realigned(structure: ChannelStructure, priors: PriorTable, values: Floats) -> Floats | None:
+    """Move each sweep to its likeliest level; return None if all are there."""
+    if structure.arguments["baseline"] != "sweep":
+        return None
+    named, moved = structure.parameters, values.copy()
+    for voltage in range(len(structure.voltages)):
+        moves, chances = sweep_readings(structure, priors, values, voltage)
+        by = structure.step(values, voltage) * moves[chances.argmax(axis=0)]
+        moved[named.levels[voltage]] += by[0]
+        moved[named.offsets[structure.sweeps_at(voltage)[1:]]] += by[1:] - by[0]
+    return None if np.array_equal(moved, values) else moved
