@@ -216,6 +216,10 @@ MISTAKES = {
         gated(TWO, RATES, {"bessel": 1500}, bessel=1500, samples=3000),
         r"decimate\(2\)",
     ),
+    "a noisy record sampled at five times the cut-off": (
+        gated(TWO, RATES, {"bessel": 2000}, bessel=2000, samples=3000, noise_sd=0.3),
+        r"decimate\(2\)",
+    ),
     "mains hum": (patch(change=plus(lambda t: 0.6 * np.sin(100 * np.pi * t))), "hum"),
     "a wandering baseline": (patch(change=plus(lambda t: 1.5 * np.sin(2.5 * t))), "wanders"),
     "drift ignored": (patch(change=plus(lambda t: t)), "wanders"),

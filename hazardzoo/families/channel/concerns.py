@@ -12,7 +12,6 @@ from scipy.ndimage import uniform_filter1d
 from hazardzoo.arrays import Floats
 from hazardzoo.errors import listing
 from hazardzoo.families.channel import misfit, modes
-from hazardzoo.families.channel.filters import thinning
 from hazardzoo.families.channel.guess import AT_ZERO, NEAR_ZERO
 from hazardzoo.families.channel.histogram import find_levels, without_edges
 from hazardzoo.families.channel.idealisation import autocorrelation
@@ -54,11 +53,12 @@ def about_record(structure: ChannelStructure) -> Iterator[str]:
         )
     yield from _transposed(structure.sweeps)
     yield from _blanked(structure)
-    if (every := thinning(cutoff := structure.arguments["bessel"], structure.dt)) > 1:
+    if (every := structure.thinning) > 1:
+        cutoff = structure.arguments["bessel"]
         yield (
             f"bessel={cutoff:g} is only {cutoff * structure.dt:.2g} of the sampling rate. The "
-            "filtered likelihood then takes noise for brief events, and the rates can be many "
-            f"times too high. Thin the record with Sweeps.decimate({every}), and keep `bessel`."
+            "filtered likelihood then takes noise for brief events, and the rates can be far "
+            f"too high. Thin the record with Sweeps.decimate({every}), and keep `bessel`."
         )
 
 

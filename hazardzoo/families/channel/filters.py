@@ -10,13 +10,16 @@ from hazardzoo.arrays import Floats
 from hazardzoo.errors import HazardzooError
 
 _SMALLEST_TAP = 0.02
-# Cut-offs, as shares of the sampling rate. Below the first, the likelihood takes noise for gating.
-_LOWEST_CUTOFF, _SAFE_CUTOFF = 0.175, 0.24
+# Cut-offs, as shares of the sampling rate. The likelihood takes noise for gating below the first,
+# and below the second too unless the noise's sd is under `_QUIET` steps.
+_LOWEST_CUTOFF, _SAFE_CUTOFF, _QUIET = 0.175, 0.24, 0.12
 
 
-def thinning(cutoff: float | None, dt: float) -> int:
+def thinning(cutoff: float | None, dt: float, sd: float, step: float) -> int:
     """Return how many times too fast a record is sampled for its Bessel filter; 1 if it is not."""
-    if cutoff is None or cutoff * dt >= _LOWEST_CUTOFF:
+    if cutoff is None or cutoff * dt >= (
+        _LOWEST_CUTOFF if sd < _QUIET * abs(step) else _SAFE_CUTOFF
+    ):
         return 1
     return math.ceil(_SAFE_CUTOFF / (cutoff * dt))
 

@@ -13,7 +13,6 @@ from scipy import stats
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.families.channel import activity, counts
-from hazardzoo.families.channel.filters import thinning
 from hazardzoo.families.channel.idealisation import Idealiser, autocorrelation, stays
 from hazardzoo.families.channel.structure import ChannelStructure
 from hazardzoo.inference.concerns import SIGNIFICANCE
@@ -75,7 +74,7 @@ def concerns(
     expected = next(replicates)
     spikes, found = list(_spikes(seen, expected)), list(_unvisited(structure, seen, expected))
     found += [*_wander(structure, seen, expected), *_correlation(structure, seen, expected)]
-    if found or thinning(structure.arguments["bessel"], structure.dt) > 1:
+    if found or structure.thinning > 1:
         return spikes + found
     # A level that is seldom reached, and that `channels` leaves out, looks like spikes.
     recount = counts.concerns(structure, priors, values, int(seen["open_channels"].max()))
@@ -230,6 +229,7 @@ def _dwell_times(
                 f"{np.mean(found[count] <= limit):.0%} last {limit:.2g} s or less, where the model "
                 f"expects {np.mean(usual[count] <= limit):.0%}. The rates are then averages over "
                 "states or periods that differ. See plot_dwell_times(); add a state, or fit a "
-                "steady part of the record."
+                "steady part of the record. Blanked stretches, and spikes of an opening's size, "
+                "have the same effect: set them to NaN."
             )
             return

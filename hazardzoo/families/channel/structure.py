@@ -11,7 +11,7 @@ import pandas as pd
 from hazardzoo import limits
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.errors import DataError, HazardzooError, listing
-from hazardzoo.families.channel.filters import given_taps
+from hazardzoo.families.channel.filters import given_taps, thinning
 from hazardzoo.families.channel.guess import guess
 from hazardzoo.families.channel.parameters import Parameters
 from hazardzoo.families.channel.patch import Patch
@@ -48,6 +48,8 @@ class ChannelStructure:
         The filter (None if estimated), and how many earlier samples predict each sample.
     start
         Weights on the first state: zero where a sweep cannot start.
+    thinning
+        How many times too fast the record is sampled for its Bessel filter; 1 if it is not.
     lead
         Missing samples put before each sweep, so that its remembered history is at equilibrium.
     """
@@ -78,6 +80,9 @@ class ChannelStructure:
         self.doubts = [note for note, g in zip(self.notes, guesses, strict=True) if g["doubtful"]]
         if missing := int(frame["current"].isna().sum()):
             self.notes.append(f"{missing:,} missing samples advance the chain with no emission.")
+        self.thinning = max(
+            thinning(given["bessel"], self.dt, g["sd"], np.ptp(g["levels"])) for g in guesses
+        )
         self.parameters = Parameters(self, guesses)
         self.has_baseline = max(self.parameters.offsets.max(), self.parameters.drifts.max()) >= 0
         self.mechanism = self._mechanism()
