@@ -25,15 +25,16 @@ def _actual(rng: Generator, days: int, level: float = 1e-4, sd: float = 0.6) -> 
     return pd.Series(level * np.exp(logs), pd.bdate_range("1990-01-01", periods=days))
 
 
-def _average(fit: hz.Fit) -> np.ndarray:
-    """Draw the geometric mean of actual variance over the last 22 days."""
-    drawn = fit.actual_variance(draws=200, random_seed=0, progressbar=False)
-    return np.exp(np.log(drawn[..., -22:]).mean("time"))
-
-
 def _trial(model: hz.Model, actual: pd.Series) -> Trial:
-    truth = {"recent": np.exp(np.log(actual.iloc[-22:]).mean())}
-    return Trial(model, truth, lambda fit: {"recent": _average(fit)})
+    """Judge the last 22 days' mean log variance. On that scale its posterior is not skewed."""
+
+    def error(fit: hz.Fit) -> dict[str, np.ndarray]:
+        drawn = fit.actual_variance(draws=200, random_seed=0, progressbar=False)
+        return {
+            "log error": np.log(drawn[..., -22:]).mean("time") - np.log(actual.iloc[-22:]).mean()
+        }
+
+    return Trial(model, {"log error": 0.0}, error)
 
 
 def realised(
@@ -63,9 +64,13 @@ def gamma_ou(rng: Generator, scale: str, **process: object) -> Trial:
 
 
 def returns(
-    rng: Generator, days: int = 750, df: float = 8, change: Change = lambda series: series
+    rng: Generator,
+    days: int = 750,
+    df: float = 8,
+    level: float = 1e-4,
+    change: Change = lambda series: series,
 ) -> Trial:
-    actual = pd.Series(1e-4 * np.exp(_ou(rng, days, 0.03, 0.8)))
+    actual = pd.Series(level * np.exp(_ou(rng, days, 0.03, 0.8)))
     actual.index = pd.bdate_range("1990-01-01", periods=days)
     shocks = rng.standard_t(df, days) * np.sqrt(1 - 2 / df)
     return _trial(hz.latent_volatility(change(np.sqrt(actual) * shocks)), actual)
@@ -124,7 +129,7 @@ _SOUND = {
     "returns": returns,
     "returns, three months": partial(returns, days=60),
     "returns, heavy tails": partial(returns, df=4.5),
-    "returns in percent": partial(returns, change=lambda s: 100 * s),
+    "returns in percent": partial(returns, level=1),
     "newest first, US dates": partial(realised, change=_newest_first("%m/%d/%Y")),
     "newest first, yyyymmdd": partial(realised, change=_newest_first("%Y%m%d", int)),
     "returns, newest first": partial(returns, change=_newest_first("%d %b %Y")),

@@ -30,6 +30,7 @@ _UNIT_CHANGE, _UNIT_WINDOW = 100, 30
 _NOISY_CHANGE, _UNUSUAL = 1000, 30
 # With more exact zeros than this, the likelihood rewards variance collapsing on those days.
 MOST_ZEROS = 0.05
+_MOST_MEMORY = 0.5
 _WILD_RETURN, _REVERSED_RETURN, _MOST_LEFT = 20, 8, 0.25
 
 
@@ -102,6 +103,14 @@ def return_concerns(days: Days) -> Iterator[str]:
             "market was shut, drop those days; if the price is unknown, set them to NaN."
         )
     moved = seen[~zero]
+    # A risk premium can absorb a level that persists, which hides it from the residuals.
+    memory = stats.spearmanr(moved.iloc[:-1], moved.iloc[1:]) if moved.nunique() > 10 else None
+    if memory and memory.statistic > _MOST_MEMORY and memory.pvalue < SIGNIFICANCE:
+        yield (
+            f"Each return is much like the one before (a correlation of {memory.statistic:.2f}). "
+            "Check that each value is one day's log return, and not a log price, an average or an "
+            "overlapping return."
+        )
     logs = 2 * np.log(moved.abs())
     yield from _change_of_unit(logs, _NOISY_CHANGE)
     yield from _quiet_weekdays(moved, (logs - _median_around(logs, 4 * _NEARBY)).to_numpy())[1]
