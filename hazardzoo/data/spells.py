@@ -77,6 +77,11 @@ class Spells:
         again = self.ends_in_event & self.recurs[self.target]
         return pd.Series(again).groupby(self.subject).cumsum().to_numpy() - again
 
+    def at_risk(self, times: Floats) -> Ints:
+        """Count the spells (start, stop] that hold each time."""
+        begun, over = (np.searchsorted(np.sort(ends), times) for ends in (self.start, self.stop))
+        return begun - over
+
     def take(self, rows: Any) -> Self:
         if rows.dtype == bool and rows.all():
             return self

@@ -72,6 +72,11 @@ def levels_without_events(term: Linear, frame: pd.DataFrame, events: Floats) -> 
     return found
 
 
+def some_levels(levels: list[str]) -> str:
+    """Join the first few descriptions, and count the rest."""
+    return "; ".join(levels[:6]) + f"; and {len(levels) - 6} more" * (len(levels) > 6)
+
+
 def prior_sets_estimates(fit: "Fit") -> Iterator[str]:
     predictor, table = fit.model.structure.predictor, fit.model.prior_table
     effects = [

@@ -121,9 +121,6 @@ def _selected_by_entry(structure: Any, term: Frailty, sd: float) -> Iterator[str
 
 def _cumulative_hazard(spells: Spells, ended: Bools, times: Floats) -> Floats:
     ends = np.sort(spells.stop[ended])
-    at_risk = np.searchsorted(np.sort(spells.start), ends) - np.searchsorted(
-        np.sort(spells.stop), ends
-    )
     # The first few to enter must not decide it.
-    totals = np.append(0, np.cumsum(1 / np.maximum(at_risk, 10)))
+    totals = np.append(0, np.cumsum(1 / np.maximum(spells.at_risk(ends), 10)))
     return totals[np.searchsorted(ends, times)]

@@ -12,7 +12,7 @@ from hazardzoo.data import columns
 from hazardzoo.data.spells import Spells
 from hazardzoo.data.transitions import Transition
 from hazardzoo.errors import listing
-from hazardzoo.inference.additive_concerns import levels_without_events
+from hazardzoo.inference.additive_concerns import levels_without_events, some_levels
 from hazardzoo.inference.model import Specification
 from hazardzoo.terms.base import Term
 from hazardzoo.terms.histories import Formulas
@@ -242,9 +242,8 @@ def sparse_concerns(structure: Histories) -> Iterator[str]:
                 empty = (term.strata.levels[code] for code in present[each == 0])
                 levels += [f"the stratum {level!r} of {label}{whose}" for level in empty]
     if levels:
-        more = f"; and {len(levels) - 6} more" * (len(levels) > 6)
         yield (
-            f"There are no events in the rows with {'; '.join(levels[:6])}{more}. The data say "
+            f"There are no events in the rows with {some_levels(levels)}. The data say "
             "only that the hazard there is low, so the prior sets each estimate that involves "
             "them. Merge such a level with another, or report only the upper limit."
         )

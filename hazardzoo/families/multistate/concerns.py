@@ -19,10 +19,9 @@ def heavy_ties(structure: HistoryStructure) -> Iterator[str]:
     spells, shares = structure.spells, {}
     for state in np.unique(spells.source):
         there = spells.source == state
-        start, stop, ended = spells.start[there], spells.stop[there], spells.ends_in_event[there]
-        times, tied = np.unique(stop[ended], return_counts=True)
+        times, tied = np.unique(spells.stop[there & spells.ends_in_event], return_counts=True)
         if tied[tied > 1].sum() >= _LEAST_TIED:
-            at_risk = np.searchsorted(np.sort(start), times) - np.searchsorted(np.sort(stop), times)
+            at_risk = spells.take(there).at_risk(times)
             others = np.maximum(np.maximum(at_risk, tied) - 1, 1)
             shares[spells.states[state]] = np.average((tied - 1) / others, weights=tied)
     if shares and (share := max(shares.values())) > _HEAVY_TIES:

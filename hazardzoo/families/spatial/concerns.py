@@ -13,7 +13,7 @@ from hazardzoo.data.graph import Graph
 from hazardzoo.errors import listing
 from hazardzoo.families.spatial.residuals import Residuals, residuals
 from hazardzoo.families.spatial.structure import AreaStructure, region_column
-from hazardzoo.inference.additive_concerns import MISSING_CODES, levels_without_events
+from hazardzoo.inference.additive_concerns import MISSING_CODES, levels_without_events, some_levels
 from hazardzoo.inference.concerns import SIGNIFICANCE
 from hazardzoo.terms.formula import parse
 from hazardzoo.terms.linear import Linear
@@ -114,9 +114,8 @@ def _levels_without_cases(structure: AreaStructure) -> Iterator[str]:
             levels_without_events(term, _rows(structure), cases) if isinstance(term, Linear) else []
         )
         if empty:
-            more = f"; and {len(empty) - 6} more" * (len(empty) > 6)
             yield (
-                f"There are no cases in the rows with {'; '.join(empty[:6])}{more}. The data "
+                f"There are no cases in the rows with {some_levels(empty)}. The data "
                 "cannot say how low the risk is there, so the prior sets the size of that "
                 "contrast. Merge the level with another, or state a prior that you believe."
             )
