@@ -1,10 +1,37 @@
 """Progress bars for long work."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 from tqdm import tqdm
 
+# Compiling starts deep inside other work, and is announced if that work's own progress is.
+_SHOWN = ContextVar("shown", default=False)
 
+
+@contextmanager
+def announcing(show: bool) -> Iterator[None]:
+    """Say whether any compiling within the block is shown."""
+    token = _SHOWN.set(show)
+    try:
+        yield
+    finally:
+        _SHOWN.reset(token)
+
+
+@contextmanager
 def progress(
     description: str, total: int | None = None, *, show: bool = True, delay: float = 2.0
-) -> tqdm:
-    """Return a bar on standard error that appears once the work has taken `delay` seconds."""
-    return tqdm(desc=description, total=total, disable=not show, delay=delay, mininterval=0.5)
+) -> Iterator[tqdm]:
+    """Give a bar on standard error that appears once the work has taken `delay` seconds."""
+    bar = tqdm(desc=description, total=total, disable=not show, delay=delay, mininterval=0.5)
+    with announcing(show), bar:
+        yield bar
+
+
+def compiling(what: str, total: int) -> tqdm:
+    """Return a bar with no estimate of the time left, since its steps differ tenfold."""
+    layout = "{desc}: {n_fmt}/{total_fmt} [{elapsed}]"
+    hidden = not (total and _SHOWN.get())
+    return tqdm(desc=f"Compiling {what}", total=total, disable=hidden, bar_format=layout)

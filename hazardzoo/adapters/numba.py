@@ -8,6 +8,7 @@ or processor's code. Here each entry is one file, named after all that it depend
 This rests on private parts of Numba's `Cache`, which tests/test_caches.py watches.
 """
 
+import os
 import pickle
 from contextlib import suppress
 from functools import cache
@@ -19,7 +20,8 @@ import llvmlite
 import numba
 import pytensor
 from numba.core import cgutils as cgutils  # For the kernels that write LLVM themselves.
-from numba.core.caching import Cache
+from numba.core.caching import Cache, FunctionCache
+from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 
@@ -48,6 +50,9 @@ class Entries:
 
     def _path(self, key: Any) -> Path:
         return self._folder / f"{self._name}-{self._stamp}-{_short(repr(key))}.nbc"
+
+    def __contains__(self, key: Any) -> bool:
+        return os.path.exists(self._path(key))
 
     def load(self, key: Any) -> Any:
         try:
@@ -80,6 +85,16 @@ def _adopt(store: Any) -> None:
     elif module.startswith("hazardzoo."):
         name = f"{module.rpartition('.')[2]}.{function.__name__}"
         store._cache_file = Entries(folder, name, source_digest(module), tidy=True)
+
+
+def is_on_disk(function: Any, signature: Any) -> bool:
+    """Tell whether Numba would load a function for this processor, and not compile it."""
+    store = FunctionCache(function)
+    _adopt(store)
+    key = store._index_key(signature, cpu_target.target_context.codegen())
+    if isinstance(store._cache_file, Entries):
+        return key in store._cache_file
+    return key in store._cache_file._load_index()
 
 
 def _load(store: Any, signature: Any, context: Any) -> Any:

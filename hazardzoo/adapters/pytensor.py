@@ -25,7 +25,11 @@ from pytensor.link.numba.dispatch.basic import (
     register_funcify_and_cache_key,
 )
 
+from hazardzoo.adapters.inlining import define
+from hazardzoo.adapters.kernels import Kernel
+from hazardzoo.adapters.numba import is_on_disk
 from hazardzoo.caches.sources import source_digest
+from hazardzoo.progress import compiling
 
 _DOUBLES = types.CPointer(types.double)
 # nutpie's signature: size, position, gradient, log density, and a pointer that it passes on.
@@ -63,17 +67,24 @@ def call_in_python(kind: type) -> None:
             return generate_fallback_impl(op, node), None
 
 
-def call_compiled(kind: type, compiled: Callable[[Any], Any]) -> None:
-    """Let compiled graphs run an Op of this class as the Numba function ``compiled(op)``."""
+def call_compiled(kind: type, kernel_of: Callable[[Any], Kernel]) -> None:
+    """Let compiled graphs run an Op of this class by calling ``kernel_of(op)`` at its address."""
 
     @register_funcify_and_cache_key(kind)
     def implementation(op: Any, node: Any, **_: Any) -> tuple[Any, str]:
+        kernel, name = kernel_of(op), type(op).__name__
+        signature = kernel.full_signature
+
+        def call(*_: Any) -> Any:
+            return kernel(*_)
+
+        define(call, lambda *_: signature, kernel.generate_call)
         names = [f"a{position}" for position in range(len(node.inputs))]
         passed = ", ".join(f"np.ascontiguousarray({name})" for name in names)
-        name = type(op).__name__
-        source = f"def {name}({', '.join(names)}):\n    return compiled({passed})"
-        function = compile_numba_function_src(source, name, {"np": np, "compiled": compiled(op)})
-        return numba_njit(function), sha256(_source_of(op).encode()).hexdigest()
+        source = f"def {name}({', '.join(names)}):\n    return call({passed})"
+        function = compile_numba_function_src(source, name, {"np": np, "call": call})
+        key = f"{_source_of(op)} {kernel.symbol} {signature} {source_digest(__name__)}"
+        return numba_njit(function), sha256(key.encode()).hexdigest()
 
 
 def _source_of(op: Any) -> str:
@@ -108,4 +119,8 @@ def compile_log_density(
     scope = {"__name__": __name__, "np": np, "carray": numba.carray, "pointer": _pointer}
     scope["graph"] = function.vm.jit_fn
     bridge = compile_numba_function_src(source, "log_density", scope, cache_key=key)
-    return numba.cfunc(_SIGNATURE, cache=key is not None)(bridge)
+    is_new = key is None or not is_on_disk(bridge, _SIGNATURE)
+    with compiling("the model's graph", int(is_new)) as bar:
+        compiled = numba.cfunc(_SIGNATURE, cache=key is not None)(bridge)
+        bar.update()
+    return compiled

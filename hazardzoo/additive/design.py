@@ -92,6 +92,19 @@ class Design:
                 first += len(piece.values)
         return places
 
+    def row_levels(self, point: Floats) -> Floats:
+        """Return each row's predictor, at a point where every curve is flat and none is damped."""
+        levels = self.offset.astype(float)
+        for first, group in zip(self.bounds, self.pieces, strict=False):
+            for piece in group:
+                effects = point[piece.columns]
+                if piece.curve is not None:
+                    effects = effects @ piece.curve(self.points[piece.scale])[:1].T
+                if effects.any():
+                    terms = piece.values * effects[0 if piece.level is None else piece.level]
+                    levels[first : first + len(terms)] += terms.sum(axis=1)
+        return levels
+
     def linearised(self, point: Floats) -> Self:
         """Replace each product of a strength and a curve by its two derivatives at a point."""
 

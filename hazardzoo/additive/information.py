@@ -11,7 +11,6 @@ from scipy import sparse
 from hazardzoo.additive.design import Design
 from hazardzoo.additive.terms.base import Piece
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.kernel import helper
 from hazardzoo.ops.piecewise.cells import BOTH_SCALES
 
 # Products of wide pieces are taken this many rows at a time, which stay in the cache.
@@ -47,25 +46,19 @@ class CellWeights(Protocol):
         """
 
 
-@helper
 def _grouped_products(
     left: Floats, weight: Floats, right: Floats, group: Ints, n_groups: int
 ) -> Floats:
-    total = np.zeros((n_groups, left.shape[1], right.shape[1]))
-    for r in range(group.size):
-        for a in range(left.shape[1]):
-            weighted, g = left[r, a] * weight[r], group[r]
-            for b in range(right.shape[1]):
-                total[g, a, b] += weighted * right[r, b]
-    return total
+    """Sum ``weight * outer(left[row], right[row])`` within groups."""
+    n, width = left.shape
+    places = (group.astype(int)[:, None] * width + np.arange(width)).ravel()
+    entries = (left * weight[:, None]).ravel(), places, np.arange(n + 1) * width
+    return (sparse.csc_array(entries, (n_groups * width, n)) @ right).reshape(n_groups, width, -1)
 
 
-@helper
 def _scatter(target: Floats, rows: Ints, columns: Ints, blocks: Floats) -> None:
-    for g in range(blocks.shape[0]):
-        for a in range(blocks.shape[1]):
-            for b in range(blocks.shape[2]):
-                target[rows[g, a], columns[g, b]] += blocks[g, a, b]
+    places = rows[:, :, None] * target.shape[1] + columns[:, None]
+    np.add.at(target.reshape(-1), places.ravel(), blocks.ravel())
 
 
 def _distinct(keys: Ints) -> tuple[Ints, Ints]:
@@ -149,7 +142,7 @@ class Information:
                 for down, across, values in sides[: 1 if pair.same else 2]:
                     if across[0, 0] < n_dense:
                         target, shift = (dense, 0) if down[0, 0] < n_dense else (border, n_dense)
-                        _scatter(target, *map(np.ascontiguousarray, (down - shift, across, values)))
+                        _scatter(target, down - shift, across, values)
                     elif down[0, 0] >= n_dense:
                         i, j = np.broadcast_arrays(down[:, :, None], across[:, None])
                         i, j = i - n_dense, j - n_dense

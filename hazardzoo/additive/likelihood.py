@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from hazardzoo.adapters.kernels import Kernel
 from hazardzoo.additive.design import Design
 from hazardzoo.additive.differences import DifferencedInformation
 from hazardzoo.additive.information import BorderedMatrix, Information, RowWeights
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.engines.target import LogDensity, compiled_once
-from hazardzoo.ops.linear import LinearMap, apply_map
+from hazardzoo.ops.linear import LinearMap, apply_map, apply_transpose
 
 
 class Likelihood:
@@ -55,6 +56,11 @@ class Likelihood:
             raise TypeError(f"{type(self).__name__}.outcomes must be vectors. Ravel or split them.")
         return [*self.design.packed, *outcomes]
 
+    @property
+    def kernels(self) -> list[Kernel]:
+        """Those that every fit will reach, longest first, to be compiled side by side."""
+        return [apply_map, apply_transpose]
+
     def predictor(self, point: Floats) -> Floats:
         """Return each row's predictor, and then any curves."""
         return apply_map(point, *self.design.packed)
@@ -82,6 +88,13 @@ class Likelihood:
     @cached_property
     def _differenced(self) -> DifferencedInformation:
         return DifferencedInformation(lambda point: self.value_and_gradient(point)[1], self.gram)
+
+    def rough_information(self, start: Floats) -> BorderedMatrix:
+        """Return the information at the starting point, or one with the same exact dependences.
+
+        Building a model calls this, so it should compile nothing.
+        """
+        return self.information(start) if self.has_information else self.gram
 
     def information(self, point: Floats) -> BorderedMatrix:
         """Return minus the Hessian in the coefficients, or its expectation."""

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
+from tqdm import tqdm
 
 from hazardzoo.additive.laplace.latent import LatentModel
 from hazardzoo.additive.laplace.marginal import Marginal
 from hazardzoo.arrays import Floats
-from hazardzoo.progress import progress
 
 _STARTS = 24
 # Another mode counts if it is this much higher in log density, and this many posterior sds away.
@@ -22,7 +22,7 @@ def problems(latent: LatentModel, points: Floats) -> Iterator[str]:
     units, spread = np.array([c.unit for c in latent.scalars]), points[:, places].std(axis=0)
     own = [hyper for hyper in latent.parameters.likelihood_hypers if hyper in latent.hypers]
     sds = [hyper.index for hyper in own if hyper.name.endswith(".sd")]
-    search = Marginal(latent, True, progress("", show=False))
+    search = Marginal(latent, True, tqdm(disable=True))
 
     def climb(effects: Floats, hyper: Floats) -> None:
         state = np.zeros(latent.size)

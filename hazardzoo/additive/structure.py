@@ -36,10 +36,7 @@ class AdditiveStructure:
     notes: list[str]
 
     def __post_init__(self) -> None:
-        likelihood, start = self.likelihood, self.predictor.parameters.start()
-        # Differences would need compiling, and are too rough to show an exact dependence.
-        is_exact = likelihood.has_information
-        information = likelihood.information(start) if is_exact else likelihood.gram
+        information = self.likelihood.rough_information(self.predictor.parameters.start())
         self.curvature = information.diagonal()
         self.redundant: list[str] = self.specification.choices.decide(
             "redundant", lambda: self._find_redundant(information)

@@ -20,7 +20,8 @@ from hazardzoo.core.specification import Structure
 from hazardzoo.draws import SAMPLE, balanced_normals
 from hazardzoo.engines.target import Target, compiled_once
 from hazardzoo.errors import HazardzooError
-from hazardzoo.ops.densities import ScalarPrior
+from hazardzoo.ops.kernel import Packed
+from hazardzoo.ops.whitening import Unwhiten
 from hazardzoo.priors import PriorTable
 from hazardzoo.priors.symbolic import distribution
 from hazardzoo.priors.unconstrained import ScalarPriors
@@ -116,22 +117,23 @@ class ParametricModel[F: Fit](Model[F]):
     ) -> Target:
         """Return the density of z, for unconstrained parameters ``centre + root @ z``."""
         priors, graph = self._scalar_priors, self.structure.graph
-        own = [centre, root.ravel(), priors.table, np.array([prior_weight])]
-        layout = [self._powers, self._fixed, self._free]
-        data = [np.ascontiguousarray(array) for array in (*own, *layout, *self.structure.data)]
+        fields = centre, root, priors.table, [prior_weight], self._powers.astype(float)
+        packed = Packed.of(*fields, self._free, self._fixed)
+        vectors = *packed, np.array([prior_weight]), *self.structure.data
+        data = [np.ascontiguousarray(vector) for vector in vectors]
+        by_pymc = [(int(self._free[i]), self._powers[i], p) for i, p in priors.by_pymc.items()]
 
         def build(z: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-            centre, root, table, weight, powers, fixed, free, *rest = inputs
-            unconstrained = centre + root.reshape((z.size, z.size)) @ z
-            stated, _, log_priors, _ = ScalarPrior()(unconstrained, table)
-            by_pymc = (pm.logp(distribution(p), stated[i]) for i, p in priors.by_pymc.items())
-            log_prior = log_priors.sum() + sum(by_pymc)
-            return weight[0] * log_prior + graph(fixed[free].set(stated**powers), *rest)
+            values, log_prior, _ = Unwhiten()(z, *inputs[:2])
+            terms = [log_prior[0], graph(values, *inputs[3:])]
+            for at, power, prior in by_pymc:
+                terms.append(inputs[2][0] * pm.logp(distribution(prior), values[at] ** (1 / power)))
+            return pt.add(*terms)
 
         def to_dataset(z: Floats) -> xr.Dataset:
             return self.to_dataset(self.values(centre + z @ root.T))
 
-        variant = json.dumps([(i, prior.stored()) for i, prior in priors.by_pymc.items()])
+        variant = json.dumps([(at, float(power), prior.stored()) for at, power, prior in by_pymc])
         function = compiled_once(graph, variant, build, data, progressbar)
         return Target(function, data, np.zeros(len(centre)), to_dataset)
 

@@ -4,101 +4,72 @@ They equal ArviZ's, which takes longer over them than NUTS takes to sample a lar
 """
 
 import numpy as np
+from scipy import fft
 from scipy.special import ndtri
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.kernel import helper
 
-_FEWEST_DRAWS, _NUMBERS_AT_ONCE = 8, 2_000_000
-
-
-@helper
-def _normal_scores(ordered: Floats, order: Ints, table: Floats, scores: Floats) -> None:
-    """Give tied values the score of their mean rank; `table` has one for every half rank."""
-    first = 0
-    while first < ordered.size:
-        last = first
-        while last + 1 < ordered.size and ordered[last + 1] == ordered[first]:
-            last += 1
-        for i in range(first, last + 1):
-            scores[order[i]] = table[first + last]
-        first = last + 1
+# So few numbers at a time stay in the processor's cache.
+_FEWEST_DRAWS, _NUMBERS_AT_ONCE = 8, 100_000
 
 
-@helper
-def _centre(chains: Floats) -> tuple[float, float]:
-    """Centre each chain; return the variance within them, and the pooled estimate."""
-    n_chains, n = chains.shape
-    means, within = np.empty(n_chains), 0.0
-    for c in range(n_chains):
-        chain, total = chains[c], 0.0
-        for i in range(n):
-            total += chain[i]
-        means[c] = mean = total / n
-        for i in range(n):
-            chain[i] -= mean
-            within += chain[i] * chain[i]
-    within /= n_chains * (n - 1)
-    return within, within * (n - 1) / n + means.var() * n_chains / (n_chains - 1)
+def _normal_scores(ordered: Floats, order: Ints, table: Floats) -> Floats:
+    """Score each row's ranks, and ties by their mean rank; `table` has every half rank's score."""
+    by_rank = np.tile(table[::2], len(ordered))
+    row, rank = np.nonzero(ordered[:, 1:] == ordered[:, :-1])
+    if len(tied := row * ordered.shape[1] + rank):
+        begins = np.diff(tied, prepend=-2) > 1
+        run, ends = np.cumsum(begins) - 1, np.roll(begins, -1)
+        by_rank[tied] = by_rank[tied + 1] = table[rank[begins] + rank[ends] + 1][run]
+    scores = np.empty(ordered.size)
+    scores[order.ravel()] = by_rank
+    return scores
 
 
-@helper
-def _correlation(chains: Floats, lag: int, within: float, pooled: float) -> float:
-    total = 0.0
-    for c in range(len(chains)):
-        early, late = chains[c], chains[c, lag:]
-        for i in range(late.size):
-            total += early[i] * late[i]
-    return 1 - (within - total / chains.size) / pooled
+def _centre(chains: Floats) -> tuple[Floats, Floats]:
+    """Centre each chain; return each parameter's variance within them, and the pooled estimate."""
+    _, n_chains, n = chains.shape
+    means = chains.mean(axis=2)
+    chains -= means[..., None]
+    within = np.einsum("pci,pci->p", chains, chains) / (n_chains * (n - 1))
+    return within, within * (n - 1) / n + means.var(axis=1, ddof=1)
 
 
-@helper
-def _effective_size(chains: Floats, within: float, pooled: float) -> float:
+def _effective_size(chains: Floats, within: Floats, pooled: Floats) -> Floats:
     """Sum centred chains' autocorrelations in pairs, while those are positive (Geyer's rule)."""
-    if not pooled > 0:
-        return chains.size
-    even, odd = 1.0, _correlation(chains, 1, within, pooled)
-    time, least, lag = -1.0, np.inf, 1
-    while lag < chains.shape[1] - 3 and even + odd > 0:
-        least = min(least, even + odd)
-        time += 2 * least
-        even = _correlation(chains, lag + 1, within, pooled)
-        odd = _correlation(chains, lag + 2, within, pooled)
-        lag += 2
-    time += even if even > 0 or even + odd >= 0 else 0.0
-    return chains.size / max(time, 1 / np.log10(chains.size))
+    n, size = chains.shape[2], chains[0].size
+    length = fft.next_fast_len(2 * n, real=True)
+    spectrum = fft.rfft(chains, length)
+    covariances = fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=1), length) / size
+    correlations = 1 - (within[:, None] - covariances[:, : (n - 1) // 2 * 2]) / pooled[:, None]
+    correlations[:, 0] = 1.0
+    even, pairs = correlations[:, ::2], correlations[:, ::2] + correlations[:, 1::2]
+    counted = np.logical_and.accumulate(pairs[:, :-1] > 0, axis=1)
+    time = 2 * np.minimum.accumulate(pairs[:, :-1], axis=1).sum(axis=1, where=counted) - 1
+    after = np.arange(len(pairs)), counted.sum(axis=1)
+    time += np.where((even[after] > 0) | (pairs[after] >= 0), even[after], 0.0)
+    return np.where(pooled > 0, size / np.maximum(time, 1 / np.log10(size)), size)
 
 
-@helper
-def _bulk(values: Floats, orders: Ints, table: Floats, n_chains: int) -> Floats:
-    result, n = np.empty((2, len(values))), values.shape[1]
-    ordered, scores = np.empty(n), np.empty(n)
-    folded, folded_order = np.empty(n), np.empty(n, np.int64)
-    chains = scores.reshape((n_chains, -1))
-    for p in range(len(values)):
-        order = orders[p]
-        for i in range(n):
-            ordered[i] = values[p, order[i]]
-        _normal_scores(ordered, order, table, scores)
-        within, pooled = _centre(chains)
-        result[1, p] = _effective_size(chains, within, pooled)
-        # Distances from the median are sorted by merging the two sides.
-        below, above = n // 2 - 1, n // 2
-        median = (ordered[below] + ordered[above]) / 2
-        for i in range(n):
-            if below < 0 or (above < n and ordered[above] - median < median - ordered[below]):
-                folded[i], folded_order[i], above = ordered[above] - median, order[above], above + 1
-            else:
-                folded[i], folded_order[i], below = median - ordered[below], order[below], below - 1
-        _normal_scores(folded, folded_order, table, scores)
-        folded_within, folded_pooled = _centre(chains)
-        result[0, p] = np.sqrt(max(pooled / within, folded_pooled / folded_within))
-    return result
+def _bulk(chains: Floats, table: Floats) -> tuple[Floats, Floats]:
+    values = chains.reshape(len(chains), -1)
+    n, offsets = values.shape[1], np.arange(0, values.size, values.shape[1])[:, None]
+    order = values.argsort(axis=1) + offsets
+    ordered = values.take(order)
+    scores = _normal_scores(ordered, order, table).reshape(chains.shape)
+    within, pooled = _centre(scores)
+    distances = np.abs(ordered - (ordered[:, [n // 2 - 1]] + ordered[:, [n // 2]]) / 2)
+    # They fall and then rise, and a stable sort merges two such runs in one pass.
+    merged = distances.argsort(axis=1, kind="stable") + offsets
+    folded = _normal_scores(distances.take(merged), order.take(merged), table)
+    folded_within, folded_pooled = _centre(folded.reshape(chains.shape))
+    r_hat = np.sqrt(np.fmax(pooled / within, folded_pooled / folded_within))
+    return r_hat, _effective_size(scores, within, pooled)
 
 
-def _tail(chains: Floats, limits: Floats) -> float:
-    sides = [(chains <= limit).astype(float) for limit in limits]
-    return min(_effective_size(side, *_centre(side)) for side in sides)
+def _tail(chains: Floats, limits: Floats) -> Floats:
+    sides = [(chains <= limit[:, None, None]).astype(float) for limit in limits]
+    return np.min([_effective_size(side, *_centre(side)) for side in sides], axis=0)
 
 
 def mixing(draws: Floats, *, tail: bool = False) -> dict[str, Floats]:
@@ -114,12 +85,13 @@ def mixing(draws: Floats, *, tail: bool = False) -> dict[str, Floats]:
     for first in range(0, len(draws) * (draws.shape[2] >= _FEWEST_DRAWS), step):
         some = np.ascontiguousarray(draws[first : first + step], dtype=float)
         moving = np.flatnonzero(np.ptp(some, axis=(1, 2)) > 0)
-        values = np.concatenate([some[moving, :, :half], some[moving, :, -half:]], axis=2)
-        values = np.ascontiguousarray(values).reshape(len(moving), size)
-        result[:2, first + moving] = _bulk(values, values.argsort(axis=1), table, n_halves)
-        if tail:
-            result[2, first + moving] = [
-                _tail(row.reshape(n_halves, half), np.quantile(some[p], [0.05, 0.95]))
-                for p, row in zip(moving, values, strict=True)
-            ]
+        if not len(moving):
+            continue
+        halves = np.concatenate([some[moving, :, :half], some[moving, :, -half:]], axis=2)
+        halves = halves.reshape(len(moving), n_halves, half)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            result[:2, first + moving] = _bulk(halves, table)
+            if tail:
+                limits = np.quantile(some[moving], [0.05, 0.95], axis=(1, 2))
+                result[2, first + moving] = _tail(halves, limits)
     return dict(zip(("r_hat", "ess_bulk", "ess_tail"), result, strict=False))

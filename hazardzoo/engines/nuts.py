@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hazardzoo.adapters import nutpie
+from hazardzoo.adapters.kernels import raise_any_failure
 from hazardzoo.arrays import Floats
 from hazardzoo.engines.target import Target
 from hazardzoo.progress import progress
@@ -37,6 +38,8 @@ def nuts(
     max_treedepth: int = 10,
 ) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     """Return the groups of a fit, and its report."""
+    # The kernels that a step reaches are compiled or loaded here, and not by every chain at once.
+    target.evaluate(target.centre[None])
     began, total = time.perf_counter(), chains * (tune + draws)
     start = partial(_start, target.centre)
     with progress("NUTS", total, show=progressbar, delay=0) as bar:
@@ -52,6 +55,7 @@ def nuts(
             maxdepth=max_treedepth,
         )
         bar.update(total - bar.n)
+    raise_any_failure()
     seconds = time.perf_counter() - began
     info = {"tune": tune, "target_accept": target_accept, "sampling_seconds": seconds}
     return {"posterior": target.to_dataset(positions), "sample_stats": statistics}, info

@@ -15,10 +15,14 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from hazardzoo.adapters.arviz import labelled_draws
+from hazardzoo.adapters.kernels import raise_any_failure
+from hazardzoo.adapters.linking import link
 from hazardzoo.adapters.pytensor import compile_log_density
+from hazardzoo.adapters.side_by_side import compile_together
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.errors import HazardzooError
-from hazardzoo.progress import progress
+from hazardzoo.ops.programs import as_program
+from hazardzoo.progress import announcing
 
 
 @dataclass
@@ -44,6 +48,7 @@ class LogDensity:
             if call(
                 positions.shape[1], x + i * stride, gradient + i * stride, value + i * 8, table
             ):
+                raise_any_failure()
                 values[i], gradients[i] = -np.inf, 0.0
         return values, gradients
 
@@ -79,11 +84,14 @@ def compiled_once(
     """Compile ``build(position, *data)`` once for each owner, variant and layout of data."""
     key = (owner, variant, *(array.dtype for array in data))
     if key not in _COMPILED:
-        with progress("Compiling (slow only the first time)", 1, show=progressbar, delay=0) as bar:
-            position, inputs = pt.dvector("position"), [pt.vector(dtype=a.dtype.name) for a in data]
-            graph = build(position, *inputs)
-            _COMPILED[key] = compile_log_density(position, graph, inputs, variant)
-            bar.update()
+        position, inputs = pt.dvector("position"), [pt.vector(dtype=a.dtype.name) for a in data]
+        graph = build(position, *inputs)
+        with announcing(progressbar):
+            if program := as_program(position, graph, inputs):
+                compile_together(call.kernel for call in program.calls)
+                _COMPILED[key] = link(program)
+            else:
+                _COMPILED[key] = compile_log_density(position, graph, inputs, variant)
     return _COMPILED[key]
 
 
@@ -109,12 +117,11 @@ def graph_target(model: pm.Model, progressbar: bool) -> Target:
         v: flat.reshape(a.shape) if a.ndim != 1 else flat
         for v, flat, a in zip(shared, inputs, arrays, strict=True)
     }
-    with progress("Compiling", 1, show=progressbar, delay=0) as bar:
+    with announcing(progressbar):
         function = compile_log_density(position, clone_replace(log_density, unshared), inputs)
         reported = model.unobserved_RVs
         outputs = clone_replace(model.replace_rvs_by_values(reported), replacements)
         report = pm.pytensorf.compile([position], outputs, on_unused_input="ignore")
-        bar.update()
 
     def expand(positions: Floats) -> xr.Dataset:
         draws = zip(*(report(x) for x in positions.reshape(-1, positions.shape[-1])), strict=True)

@@ -5,12 +5,12 @@ is data, swapping one of these priors for another compiles nothing.
 """
 
 import math
-from typing import Any
 
 import numpy as np
+from numba import types
 
 from hazardzoo.arrays import Floats
-from hazardzoo.ops.kernel import REALS, KernelOp, helper, kernel
+from hazardzoo.ops.kernel import INDEX, REAL, REALS, helper, kernel
 
 FLAT, NORMAL, STUDENT, POWER, LOGNORMAL, BETA = range(6)
 WIDTH = 6
@@ -30,7 +30,7 @@ def constrain(free: float, lower: float, upper: float) -> tuple[float, float, fl
     return lower + (upper - lower) * share, slope, math.log(slope), rest - share
 
 
-@helper
+@kernel(REALS, INDEX, REAL, returns=types.UniTuple(REAL, 4))
 def scalar_prior(table: Floats, row: int, free: float) -> tuple[float, float, float, float]:
     """Return a parameter's value and slope, and its log prior (with Jacobian) and slope."""
     shape, a, b, c = (
@@ -68,17 +68,7 @@ def scalar_priors(free: Floats, table: Floats) -> tuple[Floats, Floats, Floats, 
     return value, slope, log_prior, prior_slope
 
 
-class ScalarPrior(KernelOp):
-    """Parameters and their log priors, each followed by its derivative."""
-
-    kernel = scalar_priors
-    n_outputs = 4
-
-    def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
-        return sum(cotangents[i] * outputs[i + 1] for i in (0, 2) if cotangents[i] is not None)
-
-
-@helper
+@kernel(REAL, returns=types.UniTuple(REAL, 2))
 def log_gamma_constant(shape: float) -> tuple[float, float]:
     """Return ``k log k - k - lgamma(k)`` and its derivative, without cancellation at large k."""
     k, digamma_gap = shape, 0.0

@@ -5,10 +5,8 @@ on neither the data nor the formula, and is compiled once for all models of a fa
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
-import numba
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -21,6 +19,8 @@ from pytensor.tensor.basic import Alloc, get_underlying_scalar_constant_value
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 
+from hazardzoo.adapters.inlining import Helper, borrowed_vector, define
+from hazardzoo.adapters.kernels import Kernel
 from hazardzoo.adapters.numba import WITHOUT_REFERENCE_COUNTS
 from hazardzoo.adapters.pytensor import call_compiled, call_in_python
 from hazardzoo.arrays import Floats, Ints
@@ -30,38 +30,42 @@ MATRIX = types.Array(types.float64, 2, "C", readonly=True)
 # Unsigned indices spare Numba's test for negative ones, which stops loops from vectorising.
 INTS = types.Array(types.uint32, 1, "C", readonly=True)
 
+# What a kernel may write to, and what it returns.
+VECTOR, TABLE = types.float64[::1], types.float64[:, ::1]
+INDEX, REAL, NOTHING = types.int64, types.float64, types.none
+RANGE = types.UniTuple(INDEX, 2)
+
 # Reordering sums is allowed; assuming that no NaN or infinity occurs is not.
 SAFE_FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
 
-_OPTIONS = {"fastmath": SAFE_FASTMATH, "error_model": "numpy", "nogil": True, "cache": True}
-helper = numba.njit(**_OPTIONS)
-# For a helper that makes no array and returns none.
-leaf = numba.njit(**_OPTIONS, **WITHOUT_REFERENCE_COUNTS)
+# The cotangent of a term that enters a log density as it is.
+ONE = pt.constant(np.ones(1))
+
+_OPTIONS = {"fastmath": SAFE_FASTMATH, "error_model": "numpy", "nogil": True}
 
 
-class Kernel:
-    """A Numba function with one signature, compiled (or loaded from disk) on first use."""
+def kernel(*signature: Any, returns: Any = None) -> Callable[[Callable[..., Any]], Kernel]:
+    """Declare a kernel. One signature keeps read-only inputs from compiling it again.
 
-    def __init__(self, function: Callable[..., Any], signature: tuple[Any, ...]) -> None:
-        self.function = function
-        self.signature = signature
-
-    @cached_property
-    def compiled(self) -> Any:
-        dispatcher = helper(self.function)
-        dispatcher.compile(self.signature)
-        dispatcher.disable_compile()
-        return dispatcher
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.compiled(
-            *(np.ascontiguousarray(a) if isinstance(a, np.ndarray) else a for a in arguments)
-        )
+    Given the type that it `returns`, other kernels can call it. It is then compiled once for them
+    all, and only if they reach it.
+    """
+    return lambda function: Kernel(function, signature, _OPTIONS, returns)
 
 
-def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Kernel]:
-    """Declare a kernel. One signature keeps read-only inputs from compiling it again."""
-    return lambda function: Kernel(function, signature)
+def helper(function: Callable[..., Any]) -> Helper:
+    """Declare a small function, which is compiled into each kernel that calls it."""
+    return Helper(function, _OPTIONS)
+
+
+def leaf(function: Callable[..., Any]) -> Helper:
+    """Declare a helper that makes no array and returns none."""
+    return Helper(function, _OPTIONS | WITHOUT_REFERENCE_COUNTS)
+
+
+def in_order(function: Callable[..., Any]) -> Helper:
+    """Declare a helper whose arithmetic is done in its written order."""
+    return Helper(function, _OPTIONS | {"fastmath": {"contract"}})
 
 
 class Joined(NamedTuple):
@@ -98,14 +102,38 @@ class Packed(NamedTuple):
         return pytensor.shared(self.ints, borrow=True), pytensor.shared(self.reals, borrow=True)
 
 
-@helper
 def int_field(ints: Ints, field: int) -> Ints:
     return ints[ints[2 * field] : ints[2 * field + 1]]
 
 
-@helper
 def real_field(ints: Ints, reals: Floats, field: int) -> Floats:
     return reals[ints[2 * field] : ints[2 * field + 1]]
+
+
+def _generate_field(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Do as those two without a slice's checks, which are slow to compile.
+
+    The result borrows its memory, so a kernel must copy a field before returning it.
+    """
+    header, source = (
+        context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in (0, -2)
+    )
+    field = arguments[-1]
+    bounds = builder.gep(header, [builder.add(field, field)])
+    first, last = (
+        builder.zext(builder.load(builder.gep(bounds, [field.type(i)])), field.type) for i in (0, 1)
+    )
+    data, size = builder.gep(source, [first]), builder.sub(last, first)
+    return borrowed_vector(context, builder, signature.return_type, data, size)
+
+
+define(int_field, lambda *_: INTS(INTS, INDEX), _generate_field)
+define(real_field, lambda *_: REALS(INTS, REALS, INDEX), _generate_field)
+
+
+def scaled(cotangent: Any, gradient: Any) -> Any:
+    """Multiply a gradient by the cotangent of its value, which is a vector of one entry."""
+    return gradient if cotangent is ONE else cotangent[0] * gradient
 
 
 class KernelOp(Op):
@@ -157,7 +185,7 @@ class TotalOp(KernelOp):
         by_total, by_gradient, by_unit = [*cotangents, None][:3]
         if by_gradient is not None:
             return super().pull_first(inputs, outputs, cotangents)
-        parts = [] if by_total is None else [by_total[0] * outputs[1]]
+        parts = [] if by_total is None else [scaled(by_total, outputs[1])]
         if by_unit is not None:
             parts.append(self(inputs[0], by_unit, *inputs[2:])[1])
         return sum(parts[1:], parts[0])
@@ -221,4 +249,4 @@ class PythonOp(Op):
 
 
 call_in_python(PythonOp)
-call_compiled(KernelOp, lambda op: op.kernel.compiled)
+call_compiled(KernelOp, lambda op: op.kernel)

@@ -65,7 +65,7 @@ def _score_held_out(
     fit = settings.fit(recipe.model(observations.without(hidden[units.of])), seed, cores)
     points = fit.pooled_points(draws)
     parts = np.array_split(points, -(-len(points) * hidden.sum() // _NUMBERS_AT_ONCE))
-    bar = progress("", show=False)
+    bar = tqdm(disable=True)
     sums = [logsumexp(observations.log_likelihood(p, units, hidden, bar), axis=0) for p in parts]
     scores = logsumexp(sums, axis=0) - np.log(len(points))
     return {"scores": scores[scored[hidden]], "problems": " ".join(fit.computation.problems)}

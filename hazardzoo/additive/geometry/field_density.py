@@ -10,7 +10,16 @@ from typing import Any
 import numpy as np
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.kernel import INTS, REALS, KernelOp, helper, int_field, kernel, real_field
+from hazardzoo.ops.kernel import (
+    INTS,
+    REALS,
+    KernelOp,
+    helper,
+    int_field,
+    kernel,
+    real_field,
+    scaled,
+)
 
 (
     _PLACES,
@@ -102,4 +111,4 @@ class FieldDensity(KernelOp):
     n_outputs = 2
 
     def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
-        return cotangents[0][0] * outputs[1]
+        return scaled(cotangents[0], outputs[1])

@@ -10,23 +10,34 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
+from hazardzoo.adapters.side_by_side import compile_together
 from hazardzoo.additive.blocks.fields import Field, Multiplier
 from hazardzoo.additive.blocks.process import Process, correlation
 from hazardzoo.additive.geometry import transport
-from hazardzoo.additive.geometry.field_density import FieldDensity
+from hazardzoo.additive.geometry.field_density import FieldDensity, field_density
 from hazardzoo.additive.geometry.precondition import pack_multipliers, plan_transport, with_drift
+from hazardzoo.additive.geometry.transport_fields import linked_backward, linked_forward
 from hazardzoo.additive.laplace.latent import LatentModel
 from hazardzoo.additive.parameters import Block
 from hazardzoo.arrays import Floats
 from hazardzoo.engines.target import LogDensity, Target, compiled_once
+from hazardzoo.ops.densities import scalar_prior, scalar_priors
 from hazardzoo.ops.kernel import Packed
+from hazardzoo.ops.programs import add
 from hazardzoo.priors.symbolic import distribution
+from hazardzoo.progress import announcing
 
 
 def additive_target(
     latent: LatentModel, to_dataset: Callable[[Floats], xr.Dataset], progressbar: bool
 ) -> Target:
     """Put the likelihood's Ops behind a transport fitted to this posterior."""
+    has_fields = any(isinstance(block.prior, Field) for block in latent.blocks)
+    kernels = [*latent.likelihood.kernels, scalar_prior, scalar_priors]
+    if has_fields:
+        kernels += [linked_forward, linked_backward, field_density, add]
+    with announcing(progressbar):
+        compile_together([*kernels, transport.forward, transport.backward])
     plan = plan_transport(latent, progressbar)
     packed = plan.pack()
     size = latent.parameters.size
@@ -44,7 +55,9 @@ def additive_target(
 
     def build(position: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         point, log_prior, _ = transport.Transport()(position, *inputs[:2])
-        terms = [log_prior[0], FieldDensity()(point, *inputs[2:4])[0][0]]
+        terms = [log_prior[0]]
+        if has_fields:
+            terms.append(FieldDensity()(point, *inputs[2:4])[0][0])
         terms += [pm.logp(distribution(p), point[at] ** (1 / power)) for at, power, p in by_pymc]
         for i, (_, process) in enumerate(processes):
             values, distances = point[inputs[4 + 2 * i]], inputs[5 + 2 * i]
@@ -55,7 +68,7 @@ def additive_target(
         return sum(terms, graph(point, *inputs[4 + 2 * len(processes) :]))
 
     priors = [(at, power, p.stored()) for at, power, p in by_pymc]
-    variant = json.dumps([priors, [process.kind for _, process in processes]])
+    variant = json.dumps([priors, [process.kind for _, process in processes], has_fields])
     function = compiled_once(graph, variant, build, data, progressbar)
 
     def expand(positions: Floats) -> xr.Dataset:

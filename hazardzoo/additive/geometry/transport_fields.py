@@ -2,18 +2,27 @@
 
 import math
 
-import numba
 import numpy as np
+from numba import types
 
 from hazardzoo.additive.geometry import transport_plan as at
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.kernel import helper, int_field, real_field
+from hazardzoo.ops.kernel import (
+    INDEX,
+    INTS,
+    NOTHING,
+    REAL,
+    REALS,
+    VECTOR,
+    in_order,
+    int_field,
+    kernel,
+    real_field,
+)
+
 
 # Sums in their written order stay out of vector lanes, where rows this short run at half the speed.
-_in_order = numba.njit(fastmath={"contract"}, error_model="numpy", nogil=True, cache=True)
-
-
-@_in_order
+@in_order
 def _substitute(
     start: int, sd: Floats, first: float, u: Floats, tension: Floats, ints: Ints, reals: Floats
 ) -> float:
@@ -36,7 +45,7 @@ def _substitute(
     return total + math.log(product)
 
 
-@helper
+@kernel(INDEX, REALS, REALS, VECTOR, INTS, REALS, returns=REAL)
 def linked_forward(
     start: int, z: Floats, m: Floats, tape: Floats, ints: Ints, reals: Floats
 ) -> float:
@@ -54,7 +63,7 @@ def linked_forward(
     return _substitute(start, sd, first, tape, tape[2 * n + start :], ints, reals)
 
 
-@_in_order
+@in_order
 def _substitute_back(
     start: int, sd: Floats, first: float, u_bar: Floats, ints: Ints, reals: Floats
 ) -> None:
@@ -68,7 +77,7 @@ def _substitute_back(
             u_bar[sources[link]] -= (links[link] + first * prior_links[link]) * pulled_bar
 
 
-@helper
+@kernel(INDEX, REALS, REALS, REALS, REAL, types.UniTuple(VECTOR, 3), INTS, REALS, returns=NOTHING)
 def linked_backward(
     start: int,
     z: Floats,

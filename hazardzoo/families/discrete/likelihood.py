@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 from pytensor.tensor import TensorVariable
+from scipy.special import expit, exprel, log_ndtr
 
+from hazardzoo.adapters.kernels import Kernel
 from hazardzoo.additive.design import Design
 from hazardzoo.additive.information import BorderedMatrix, Information
 from hazardzoo.additive.likelihood import Likelihood
 from hazardzoo.additive.terms.base import MAIN, SECOND
 from hazardzoo.arrays import Floats, Ints
+from hazardzoo.events.exposure import Exposure
 from hazardzoo.ops.discrete import likelihood as discrete
 from hazardzoo.ops.discrete.layout import CELL_ENDS, PeriodRows
 from hazardzoo.ops.discrete.op import DiscreteHazard
@@ -43,6 +46,14 @@ def period_rows(
     by_row = (a.reshape(n_causes, len(first), -1).transpose(1, 0, 2) for a in by_cause)
     own = np.arange(design.bounds[-1]).reshape(n_causes, -1).T
     return PeriodRows(link, first, last, outcome, count, own, *by_row)
+
+
+def _expected_curvature(link: str, eta: Floats) -> Floats:
+    if link == "probit":
+        return np.exp(-(eta**2) - log_ndtr(eta) - log_ndtr(-eta)) / (2 * np.pi)
+    if link == "cloglog":
+        return np.exp(eta) / exprel(np.exp(eta))
+    return expit(eta) * expit(-eta)
 
 
 class _Curvatures:
@@ -124,6 +135,28 @@ class PeriodLikelihood(Likelihood):
     @cached_property
     def cross_products(self) -> Information:
         return Information(self.design, coupled=True)
+
+    @property
+    def kernels(self) -> list[Kernel]:
+        own = [*discrete.kernels_for(self.rows), discrete.sum_by_cell]
+        if (survived := self.survived) is not None:
+            integral = (
+                piecewise.on_one_scale if survived.second is None else piecewise.on_two_scales
+            )
+            own += [integral, piecewise.value_and_gradient]
+        return [*own, *super().kernels]
+
+    def rough_information(self, start: Floats) -> BorderedMatrix:
+        """Take each cause alone, with the information of a period whose outcome is unknown."""
+        rows, levels = self.rows, self.design.row_levels(start)
+        design = self.design.linearised(start) if rows.strength.any() else self.design
+        count, first, last, shift = (
+            np.tile(column.astype(float), len(design.pieces))
+            for column in (rows.count, rows.first, rows.last, self.shift)
+        )
+        rates = count * _expected_curvature(rows.link, levels)
+        cuts = [np.arange(len(points) + 1.0) for points in design.points]
+        return Information(design)(Exposure(rates, first, last, shift, cuts, design.bounds))
 
     def information(self, point: Floats) -> BorderedMatrix:
         """With damped terms this leaves out the predictor's own curvature, as scoring does."""

@@ -5,15 +5,22 @@ from dataclasses import dataclass, field
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from hazardzoo.adapters.kernels import Kernel
 from hazardzoo.additive.design import Design
 from hazardzoo.additive.information import BorderedMatrix
 from hazardzoo.additive.likelihood import Likelihood
 from hazardzoo.arrays import Floats, Ints
+from hazardzoo.events.exposure import Exposure
 from hazardzoo.ops.kernel import Packed
 from hazardzoo.ops.linear import apply_transpose
 from hazardzoo.ops.piecewise.cells import expected_by_cell
 from hazardzoo.ops.piecewise.layout import RiskRows
-from hazardzoo.ops.piecewise.likelihood import expected_by_row, value_and_gradient
+from hazardzoo.ops.piecewise.likelihood import (
+    expected_by_row,
+    on_one_scale,
+    on_two_scales,
+    value_and_gradient,
+)
 from hazardzoo.ops.piecewise.op import PiecewiseExponential
 
 _NO_WEIGHTS = np.empty(0)
@@ -57,6 +64,18 @@ class HazardLikelihood(Likelihood):
     def value_and_gradient(self, point: Floats) -> tuple[float, Floats]:
         value, gradient = value_and_gradient(self.predictor(point), _NO_WEIGHTS, *self.rows.packed)
         return float(value[0]), apply_transpose(gradient, point, *self.design.packed)
+
+    @property
+    def kernels(self) -> list[Kernel]:
+        integral = on_one_scale if self.rows.second is None else on_two_scales
+        return [integral, expected_by_cell, value_and_gradient, expected_by_row, *super().kernels]
+
+    def rough_information(self, start: Floats) -> BorderedMatrix:
+        rows, rates = self.rows, np.exp(self.design.row_levels(start))
+        shift, cuts = rows.scales[-1].shift, [scale.cuts for scale in rows.scales]
+        return self.cross_products(
+            Exposure(rates, rows.start, rows.stop, shift, cuts, self.design.bounds)
+        )
 
     def information(self, point: Floats) -> BorderedMatrix:
         # The quadratic expansion asks again for what Newton's method has just had.

@@ -1,9 +1,14 @@
 """Kernels that carry a state forward under piecewise-constant transition rates."""
 
+import math
+
 import numpy as np
+from numba import types
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.kernel import helper
+from hazardzoo.ops.kernel import NOTHING, REAL, REALS, TABLE, VECTOR, helper, kernel
+
+_STATES = types.Array(types.int64, 1, "C", readonly=True)
 
 
 @helper
@@ -36,7 +41,7 @@ def _series(
             break
 
 
-@helper
+@kernel(VECTOR, VECTOR, VECTOR, _STATES, _STATES, REAL, TABLE, returns=NOTHING)
 def _by_squaring(
     state: Floats,
     stay: Floats,
@@ -62,7 +67,7 @@ def _by_squaring(
     state[:] = state @ step
 
 
-@helper
+@kernel(types.Array(REAL, 3, "C", readonly=True), REALS, _STATES, _STATES, _STATES, REALS)
 def product_integral(
     rates: Floats, nodes: Floats, reported: Ints, source: Ints, target: Ints, start: Floats
 ) -> Floats:
@@ -74,9 +79,12 @@ def product_integral(
     result = np.empty((2, len(rates), reported.size, start.size))
     state, stay = np.empty(start.size), np.empty(start.size)
     flows, work = np.empty(source.size), np.empty((2, start.size))
-    one_source = (source == source[0]).all()
+    one_source = True
+    for e in range(source.size):
+        one_source &= source[e] == source[0]
     for draw in range(len(rates)):
-        state[:], stay[:] = start, 0.0
+        for s in range(start.size):
+            state[s], stay[s] = start[s], 0.0
         cell = 0
         for slot in range(reported.size):
             while cell < reported[slot]:
@@ -87,11 +95,11 @@ def product_integral(
                 cell += 1
                 if one_source and total > 1e-6:
                     # Competing risks have a closed form.
-                    there, left = state[source[0]], -np.expm1(-total)
+                    there, left = state[source[0]], -math.expm1(-total)
                     for s in range(start.size):
                         stay[s] += state[s] * width
                     lost = there * width * (1 - left / total)
-                    state[source[0]] = there * (1 - left if total < 1 else np.exp(-total))
+                    state[source[0]] = there * (1 - left if total < 1 else math.exp(-total))
                     stay[source[0]] -= lost
                     for e in range(source.size):
                         state[target[e]] += there * left * flows[e] / total

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
+from scipy.special import expit
 
+from hazardzoo.adapters.kernels import Kernel
 from hazardzoo.additive.design import Design
 from hazardzoo.additive.information import BorderedMatrix, RowWeights
 from hazardzoo.additive.likelihood import Likelihood
@@ -37,19 +38,31 @@ class CountLikelihood(Likelihood):
     def total(
         predictor: TensorVariable, point: TensorVariable, *outcomes: TensorVariable
     ) -> TensorVariable:
-        return Counts()(pt.concatenate([predictor, point[-1:]]), *outcomes)[0][0]
+        return Counts()(predictor, point, *outcomes)[0][0]
 
     def _evaluate(self, point: Floats) -> tuple[Floats, ...]:
-        return count_likelihood(np.append(self.predictor(point), point[-1]), *self.data[2:])
+        return count_likelihood(self.predictor(point), point, *self.data[2:])
 
     def pointwise(self, point: Floats) -> Floats:
-        return self._evaluate(point)[3]
+        return self._evaluate(point)[4]
 
     def value_and_gradient(self, point: Floats) -> tuple[float, Floats]:
-        value, gradient, *_ = self._evaluate(point)
-        pulled = apply_transpose(gradient, point, *self.data[:2])
-        pulled[-1] += gradient[-1]
-        return float(value[0]), pulled
+        value, gradient, by_point, *_ = self._evaluate(point)
+        return float(value[0]), apply_transpose(gradient, point, *self.data[:2]) + by_point
+
+    @property
+    def kernels(self) -> list[Kernel]:
+        return [count_likelihood, *super().kernels]
+
+    def rough_information(self, start: Floats) -> BorderedMatrix:
+        eta = self.design.row_levels(start)
+        if self.family == "normal":
+            weights = 1 / self.size
+        elif self.family == "binomial":
+            weights = self.size * expit(eta) * expit(-eta)
+        else:
+            weights = 1 / (np.exp(-eta) + (self.family != "poisson") * start[-1] ** 2)
+        return self.cross_products(RowWeights(self.design, weights))
 
     def information(self, point: Floats) -> BorderedMatrix:
-        return self.cross_products(RowWeights(self.design, self._evaluate(point)[2]))
+        return self.cross_products(RowWeights(self.design, self._evaluate(point)[3]))

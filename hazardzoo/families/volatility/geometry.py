@@ -44,5 +44,7 @@ def straightened(
         data,
         whitened.centre,
         # By holding `whitened`, this also keeps those two addresses valid.
-        lambda z: whitened.to_dataset(np.apply_along_axis(shear.bend, -1, z, *packed)),
+        lambda z: whitened.to_dataset(
+            np.apply_along_axis(lambda x: shear.bend(x, *packed)[0], -1, z)
+        ),
     )

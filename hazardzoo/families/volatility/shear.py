@@ -8,7 +8,6 @@ same factor, so a shift in that direction can make the total's log linear. The J
 import math
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
@@ -16,7 +15,17 @@ from numba.extending import intrinsic
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.kalman import system
-from hazardzoo.ops.kernel import INTS, REALS, Packed, TotalOp, helper, kernel, real_field
+from hazardzoo.ops.kernel import (
+    INTS,
+    REAL,
+    REALS,
+    VECTOR,
+    Packed,
+    TotalOp,
+    helper,
+    kernel,
+    real_field,
+)
 
 _ADDRESSES = types.Array(types.uint64, 1, "C", readonly=True)
 _SETTINGS, _AT_ORIGIN, _DIRECTION, _TANGENT, _ORIGIN, _ROWS = range(6)
@@ -31,7 +40,7 @@ def pack(settings: Floats, origin: Floats, rows: Floats, direction: Floats) -> P
     return Packed.of(settings, at_origin, direction, slope @ rows, origin, rows)
 
 
-@helper
+@kernel(REALS, REALS, returns=types.Tuple((REAL, VECTOR)))
 def _variation(logs: Floats, settings: Floats) -> tuple[float, Floats]:
     """Return half the log of the variogram at one lag, and its gradient in the values' logs."""
     form, size, known, wait = int(settings[0]), int(settings[1]), settings[2], settings[3] - 1
@@ -56,9 +65,9 @@ def _variation(logs: Floats, settings: Floats) -> tuple[float, Floats]:
     return 0.5 * math.log(total), slope
 
 
-@helper
-def _bend(position: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats]:
-    """Return the sheared position, and the gradient of how far it moved."""
+@kernel(REALS, INTS, REALS, returns=types.UniTuple(VECTOR, 2))
+def bend(position: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats]:
+    """Return a straightened position's ordinary one, and the gradient of how far it moved."""
     direction, tangent = real_field(ints, reals, _DIRECTION), real_field(ints, reals, _TANGENT)
     origin, rows = real_field(ints, reals, _ORIGIN), real_field(ints, reals, _ROWS)
     size = position.size
@@ -79,12 +88,6 @@ def _bend(position: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats]:
     return moved, slope
 
 
-@kernel(REALS, INTS, REALS)
-def bend(position: Floats, ints: Ints, reals: Floats) -> Floats:
-    """Map a position in the straightened coordinates to the ordinary ones."""
-    return _bend(position, ints, reals)[0]
-
-
 @intrinsic
 def _call(_context: Any, function: Any, position: Any, gradient: Any, value: Any, data: Any) -> Any:
     """Call a `Target`'s C function, given its address and that of its data; return its status."""
@@ -102,8 +105,7 @@ def _call(_context: Any, function: Any, position: Any, gradient: Any, value: Any
     return types.int64(function, position, gradient, value, data), generate
 
 
-# Fast maths would gain nothing on so few terms, and would change seeded draws.
-@numba.njit(cache=True, fastmath=False)
+@helper
 def _pull_back(gradient: Floats, direction: Floats, slope: Floats) -> None:
     along = 0.0
     for i in range(gradient.size):
@@ -116,7 +118,7 @@ def _pull_back(gradient: Floats, direction: Floats, slope: Floats) -> None:
 def _value_and_gradient(
     position: Floats, _weights: Floats, addresses: Ints, ints: Ints, reals: Floats
 ) -> tuple[Floats, Floats]:
-    moved, slope = _bend(position, ints, reals)
+    moved, slope = bend(position, ints, reals)
     result = np.empty(1 + position.size)
     value, gradient = result[:1], result[1:]
     if _call(addresses[0], moved, gradient, value, addresses[1]):

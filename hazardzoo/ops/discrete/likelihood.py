@@ -9,10 +9,23 @@ import math
 import numpy as np
 from numba import types
 
+from hazardzoo.adapters.kernels import Kernel
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.discrete import layout as at
 from hazardzoo.ops.discrete.odds import by_odds
-from hazardzoo.ops.kernel import INTS, MATRIX, REALS, helper, int_field, kernel, real_field
+from hazardzoo.ops.kernel import (
+    INTS,
+    MATRIX,
+    NOTHING,
+    RANGE,
+    REALS,
+    TABLE,
+    VECTOR,
+    helper,
+    int_field,
+    kernel,
+    real_field,
+)
 from hazardzoo.ops.vector_math import exp_in_place
 
 _BLOCK = 2048
@@ -28,10 +41,13 @@ def _are_single_cells(rows: tuple[int, int], n_causes: int, ints: Ints) -> bool:
     if n_causes > 1 or sizes[at.LONGEST] > 1:
         return False
     n_slots = np.int64(sizes[at.N_SLOTS])
-    return not int_field(ints, at.STRENGTHS)[rows[0] * n_slots : rows[1] * n_slots].sum()
+    strengths, damped = int_field(ints, at.STRENGTHS), 0
+    for slot in range(np.uint64(rows[0] * n_slots), np.uint64(rows[1] * n_slots)):
+        damped |= strengths[slot]
+    return not damped
 
 
-@helper
+@kernel(REALS, RANGE, TABLE, INTS, REALS, returns=NOTHING)
 def _fill(predictor: Floats, rows: tuple[int, int], eta: Floats, ints: Ints, reals: Floats) -> None:
     """Write the predictor of a block of rows, as causes by cells."""
     first = int_field(ints, at.FIRST)
@@ -61,7 +77,7 @@ def _fill(predictor: Floats, rows: tuple[int, int], eta: Floats, ints: Ints, rea
                     eta[c, begin + k] += weight * predictor[start + k]
 
 
-@helper
+@kernel(REALS, RANGE, TABLE, REALS, VECTOR, INTS, REALS, returns=NOTHING)
 def _spread(
     predictor: Floats,
     rows: tuple[int, int],
@@ -104,7 +120,7 @@ def _spread(
                     gradient[start + k] += weight * score[c, begin + k]
 
 
-@helper
+@kernel(TABLE, TABLE, TABLE, TABLE, INTS, INTS, VECTOR, returns=NOTHING)
 def _logit(
     eta: Floats,
     score: Floats,
@@ -116,7 +132,8 @@ def _logit(
 ) -> None:
     """Multinomial logit, with no event as the reference. `curvature` gets the probabilities."""
     size, top, total = np.uint64(ends[-1] - ends[0]), work[0], work[1]
-    top[:size] = 0.0
+    for i in range(size):
+        top[i] = 0.0
     for c in range(len(eta)):
         for i in range(size):
             top[i] = eta[c, i] if eta[c, i] > top[i] else top[i]
@@ -148,7 +165,7 @@ def _logit(
         values[r] = value
 
 
-@helper
+@kernel(TABLE, TABLE, TABLE, TABLE, INTS, INTS, VECTOR, returns=NOTHING)
 def _cloglog(
     eta: Floats,
     score: Floats,
@@ -187,7 +204,7 @@ def _cloglog(
         values[r] = value
 
 
-@helper
+@kernel(TABLE, TABLE, TABLE, INTS, INTS, VECTOR, returns=NOTHING)
 def _probit(
     eta: Floats, score: Floats, curvature: Floats, ends: Ints, outcome: Ints, values: Floats
 ) -> None:
@@ -210,7 +227,7 @@ def _probit(
         values[r] = value
 
 
-@helper
+@kernel(REALS, REALS, types.boolean, INTS, REALS, returns=types.Tuple((VECTOR, VECTOR, TABLE)))
 def _evaluate(
     predictor: Floats, row_weight: Floats, keep_curvature: bool, ints: Ints, reals: Floats
 ) -> tuple[Floats, Floats, Floats]:
@@ -223,7 +240,8 @@ def _evaluate(
     curvature = np.empty((n_causes, room))
     work, values, gradient = np.empty((2, room)), np.empty(outcome.size), np.zeros(predictor.size)
     kept = np.empty((n_causes, np.int64(ends[-1]) * keep_curvature))
-    if not keep_curvature and by_odds(predictor, row_weight, values, gradient, ints, reals):
+    has_odds = sizes[at.LINK] == at.LOGIT and n_causes == 1 and not keep_curvature
+    if has_odds and by_odds(predictor, row_weight, values, gradient, ints, reals):
         return values, gradient, kept
     gradient, first = np.zeros(predictor.size), np.int64(0)
     while first < outcome.size:
@@ -254,7 +272,7 @@ def value_and_gradient(
     predictor: Floats, weights: Floats, ints: Ints, reals: Floats
 ) -> tuple[Floats, Floats]:
     """Return the log likelihood and its gradient; empty `weights` stand for the rows' counts."""
-    row_weight = (weights if weights.size else real_field(ints, reals, at.COUNT)).copy()
+    row_weight = weights if weights.size else real_field(ints, reals, at.COUNT)
     values, gradient, _ = _evaluate(predictor, row_weight, False, ints, reals)
     total = 0.0
     for r in range(values.size):
@@ -272,6 +290,20 @@ def pointwise(predictor: Floats, ints: Ints, reals: Floats) -> Floats:
 def curvatures(predictor: Floats, ints: Ints, reals: Floats) -> Floats:
     """Return causes by cells: minus the second derivative or, for the logit, the probability."""
     return _evaluate(predictor, np.empty(0), True, ints, reals)[2]
+
+
+def kernels_for(rows: at.PeriodRows) -> list[Kernel]:
+    """List the kernels that the gradient and the curvatures of these rows will reach."""
+    link = {"logit": _logit, "cloglog": _cloglog, "probit": _probit}[rows.link]
+    has_odds = rows.link == "logit" and rows.own.shape[1] == 1 and not rows.strength.any()
+    return [
+        by_odds if has_odds else _spread,
+        link,
+        _fill,
+        _evaluate,
+        value_and_gradient,
+        curvatures,
+    ]
 
 
 @kernel(REALS, INTS, INTS, MATRIX, INTS, types.int64, types.int64, types.int64)

@@ -5,10 +5,11 @@ share the periods' factors, which leaves one division for each cell and one loga
 """
 
 import numpy as np
+from numba import types
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.discrete import layout as at
-from hazardzoo.ops.kernel import helper, int_field, leaf, real_field
+from hazardzoo.ops.kernel import INTS, REALS, VECTOR, int_field, kernel, leaf, real_field
 from hazardzoo.ops.lanes import (
     LANES,
     first_lanes,
@@ -40,7 +41,7 @@ def _survive(
     return lane_sum(total), lane_product(product)
 
 
-@helper
+@kernel(REALS, REALS, VECTOR, VECTOR, INTS, REALS, returns=types.boolean)
 def by_odds(
     predictor: Floats,
     row_weight: Floats,
@@ -51,11 +52,9 @@ def by_odds(
 ) -> bool:
     """Fill each row's value and add to the gradient, unless `row_weight` is empty.
 
-    Return False, leaving both spoilt, for other models and for odds that are out of range.
+    Return False, leaving both spoilt, for damped terms and for odds that are out of range.
     """
     sizes, first = int_field(ints, at.SIZES), int_field(ints, at.FIRST)
-    if sizes[at.LINK] != at.LOGIT or sizes[at.N_CAUSES] > 1:
-        return False
     ends, outcome = int_field(ints, at.CELL_ENDS), int_field(ints, at.OUTCOME)
     own, curves = int_field(ints, at.OWN), int_field(ints, at.CURVES)
     weights, n_slots = real_field(ints, reals, at.WEIGHTS), np.int64(sizes[at.N_SLOTS])

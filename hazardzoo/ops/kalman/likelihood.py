@@ -12,14 +12,16 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
+from hazardzoo.adapters.kernels import Kernel
 from hazardzoo.adapters.numba import cgutils
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.limits import VOLATILITY_COMPONENTS
 from hazardzoo.ops.kalman import system
 from hazardzoo.ops.kalman.system import KINDS, LOG, MISSING
-from hazardzoo.ops.kernel import INTS, REALS, helper, int_field, kernel
+from hazardzoo.ops.kernel import INTS, REAL, REALS, VECTOR, helper, int_field, kernel
 
 _SETTLED = 1e-13
+_sweep_kernel = kernel(REALS, REALS, REALS, INTS, returns=types.Tuple((REAL, VECTOR)))
 
 
 @intrinsic
@@ -153,6 +155,25 @@ def _sweep(
     return value - 0.5 * squares, slope
 
 
+@_sweep_kernel
+def _sweep_two(full: Floats, weights: Floats, series: Floats, ints: Ints) -> tuple[float, Floats]:
+    return _sweep((0, 0), full, weights, series, ints)
+
+
+@_sweep_kernel
+def _sweep_three(full: Floats, weights: Floats, series: Floats, ints: Ints) -> tuple[float, Floats]:
+    return _sweep((0, 0, 0), full, weights, series, ints)
+
+
+@_sweep_kernel
+def _sweep_any(full: Floats, weights: Floats, series: Floats, ints: Ints) -> tuple[float, Floats]:
+    return _sweep((), full, weights, series, ints)
+
+
+def sweep_for(components: int) -> Kernel:
+    return {2: _sweep_two, 3: _sweep_three}.get(components, _sweep_any)
+
+
 @kernel(REALS, REALS, REALS, INTS, REALS)
 def value_and_gradient(
     values: Floats, weights: Floats, series: Floats, ints: Ints, reals: Floats
@@ -162,11 +183,11 @@ def value_and_gradient(
     full = system.expand(moved, ints, reals)
     size = system.size_of(ints)
     if size == 2:
-        value, slope = _sweep((0, 0), full, weights, series, ints)
+        value, slope = _sweep_two(full, weights, series, ints)
     elif size == 3:
-        value, slope = _sweep((0, 0, 0), full, weights, series, ints)
+        value, slope = _sweep_three(full, weights, series, ints)
     else:
-        value, slope = _sweep((), full, weights, series, ints)
+        value, slope = _sweep_any(full, weights, series, ints)
     if system.form_of(ints) == LOG:
         # The Jacobian, which makes this the density of realised variance itself.
         for i in range(series.size):

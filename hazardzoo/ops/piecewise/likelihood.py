@@ -3,7 +3,17 @@
 import numpy as np
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.kernel import INTS, REALS, helper, int_field, kernel, leaf, real_field
+from hazardzoo.ops.kernel import (
+    INTS,
+    NOTHING,
+    REALS,
+    VECTOR,
+    helper,
+    int_field,
+    kernel,
+    leaf,
+    real_field,
+)
 from hazardzoo.ops.piecewise import layout as at
 from hazardzoo.ops.vector_math import exp_in_place
 
@@ -97,8 +107,8 @@ def _expect(
         at_risk += leaving[k]
 
 
-@helper
-def _one_scale(
+@kernel(REALS, VECTOR, VECTOR, INTS, REALS, returns=NOTHING)
+def on_one_scale(
     predictor: Floats, rate: Floats, gradient: Floats, ints: Ints, reals: Floats
 ) -> None:
     cuts = real_field(ints, reals, at.CUTS)
@@ -147,8 +157,8 @@ def _one_scale(
         _subtract_from_curves(gradient, curves, weights, slots, cells, expected)
 
 
-@helper
-def _two_scales(
+@kernel(REALS, VECTOR, VECTOR, INTS, REALS, returns=NOTHING)
+def on_two_scales(
     predictor: Floats, rate: Floats, gradient: Floats, ints: Ints, reals: Floats
 ) -> None:
     """Cut each row only where the second scale does; the pieces share the main one's integral."""
@@ -221,9 +231,9 @@ def _integrate(
     if predictor.size != real_field(ints, reals, at.EVENT_TOTALS).size:
         raise ValueError("The predictor's length does not match the rows and curves.")
     if int_field(ints, at.SIZES)[at.N_SECOND_SLOTS]:
-        _two_scales(predictor, rate, gradient, ints, reals)
+        on_two_scales(predictor, rate, gradient, ints, reals)
     else:
-        _one_scale(predictor, rate, gradient, ints, reals)
+        on_one_scale(predictor, rate, gradient, ints, reals)
 
 
 @kernel(REALS, REALS, INTS, REALS)
