@@ -8,7 +8,6 @@ from scipy.sparse.linalg import splu
 from scipy.special import expit
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.kernel import helper
 
 _MOST_FOR_EIGENVALUES = 1_000
 
@@ -29,27 +28,37 @@ def elimination_order(matrix: Any) -> Ints:
     return np.argsort(factor.perm_c)[::-1]
 
 
-@helper
-def _inverse_diagonal(ends: Ints, rows: Ints, lower: Floats, pivots: Floats) -> Floats:
-    """Run Takahashi's recurrences on L D L', given L's entries below the diagonal by column."""
-    inverse, diagonal = np.zeros(lower.size), np.zeros(pivots.size)
-    place = np.full(pivots.size, -1)
-    for j in range(pivots.size - 1, -1, -1):
-        for e in range(ends[j], ends[j + 1]):
-            place[rows[e]] = e
-        for e in range(ends[j], ends[j + 1]):
-            k = rows[e]
-            inverse[e] -= lower[e] * diagonal[k]
-            for f in range(ends[k], ends[k + 1]):
-                other = place[rows[f]]
-                if other >= 0:
-                    inverse[other] -= lower[e] * inverse[f]
-                    inverse[e] -= lower[other] * inverse[f]
-        diagonal[j] = 1 / pivots[j]
-        for e in range(ends[j], ends[j + 1]):
-            diagonal[j] -= lower[e] * inverse[e]
-            place[rows[e]] = -1
-    return diagonal
+def _inverse_diagonal(factor: Any) -> Floats:
+    """Return the diagonal of a factorised matrix's inverse, by Takahashi's recurrences.
+
+    Column j of the inverse is needed only on L's pattern, which lies within that of j's parent.
+    """
+    lower, pivots = sparse.csc_array(factor.L), factor.U.diagonal()
+    lower.sort_indices()
+    patterns, children = np.split(lower.indices, lower.indptr[1:-1]), np.zeros(len(pivots), int)
+    for rows in patterns:
+        if len(rows) > 1:
+            # SciPy leaves out entries that have underflowed, so the parent may lack some.
+            patterns[rows[1]] = np.union1d(patterns[rows[1]], rows[1:])
+            children[rows[1]] += 1
+    # The inverse on a column's pattern, kept until that column's last child is done.
+    squares: dict[int, Floats] = {}
+    diagonal = np.empty(len(pivots))
+    for j in reversed(range(len(pivots))):
+        rows, stored = patterns[j][1:], slice(lower.indptr[j] + 1, lower.indptr[j + 1])
+        entries, square = np.zeros(len(rows)), np.empty((len(rows) + 1,) * 2)
+        entries[np.searchsorted(rows, lower.indices[stored])] = lower.data[stored]
+        if len(rows):
+            places = np.searchsorted(patterns[rows[0]], rows)
+            square[1:, 1:] = squares[rows[0]][places][:, places]
+            children[rows[0]] -= 1
+            if not children[rows[0]]:
+                del squares[rows[0]]
+        square[0, 1:] = square[1:, 0] = -(square[1:, 1:] @ entries)
+        square[0, 0] = diagonal[j] = 1 / pivots[j] - entries @ square[0, 1:]
+        if children[j]:
+            squares[j] = square
+    return diagonal[factor.perm_c]
 
 
 def intrinsic_scales(laplacian: sparse.csr_array, component: Ints) -> tuple[Floats, float]:
@@ -64,10 +73,8 @@ def intrinsic_scales(laplacian: sparse.csr_array, component: Ints) -> tuple[Floa
         return np.ones(len(sizes)), 0.0
     # With one region of each component held at 0, the field is proper; centring it gives the rest.
     factor = _factorise(laplacian[free][:, free])
-    lower = sparse.tril(factor.L, -1, format="csc")
     variance, with_sum = np.zeros(len(component)), np.zeros(len(component))
-    permuted = _inverse_diagonal(lower.indptr, lower.indices, lower.data, factor.U.diagonal())
-    variance[free] = permuted[factor.perm_c]
+    variance[free] = _inverse_diagonal(factor)
     with_sum[free] = factor.solve(np.ones(len(free)))
     of_mean = np.bincount(component, with_sum) / sizes**2
     variance += of_mean[component] - 2 * with_sum / sizes[component]
