@@ -1,17 +1,19 @@
-"""Run benchmarks and print a table. A run of them all also writes it in docs/performance.md."""
+"""Run benchmarks and print a table. Its headline rows replace their own in docs/performance.md."""
 
 import argparse
 import importlib
+import time
 import warnings
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-import hazardzoo as hz
-from benchmarks.tools import Unavailable
+from benchmarks import processor
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+# Each lists its BENCHMARKS, and as HEADLINES those of them that yield a headline row.
 MODULES = (
+    "startup",
     "hazards",
     "unfactorised",
     "discrete",
@@ -19,7 +21,6 @@ MODULES = (
     "channels",
     "volatility",
     "kernels",
-    "startup",
     "workflow",
     "concerns",
     "files",
@@ -27,38 +28,51 @@ MODULES = (
 HEAD = "| Work | Against | hazardzoo | Peer | Ratio | Target |\n|---|---|---|---|---|---|\n"
 
 
-def write_table(lines: list[str]) -> None:
+def write_row(line: str) -> None:
+    """Replace the page's row of the same work and peer, or add one."""
     before, _, rest = PAGE.read_text().partition(HEAD)
-    PAGE.write_text(before + HEAD + "".join(lines) + rest[rest.index("\n\n") + 1 :])
-    print(f"Wrote the table in {PAGE.name}.")
+    lines = rest.splitlines()
+    end = next((i for i, text in enumerate(lines) if not text.startswith("|")), len(lines))
+    rows = {tuple(text.split("|")[1:3]): text for text in [*lines[:end], line]}
+    PAGE.write_text(before + HEAD + "\n".join([*rows.values(), *lines[end:], ""]))
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, epilog=f"Modules: {', '.join(MODULES)}")
+    parser.add_argument("names", nargs="*", help="how their names start, as in hazards.gradient")
+    parser.add_argument("--headline", action="store_true", help="only those with a row in the page")
+    parser.add_argument(
+        "--native", action="store_true", help="use the widest vectors, and leave the page alone"
+    )
+    options = parser.parse_args()
+    print(processor.choose(options.native))
+    # Only now may NumPy and Numba be imported.
+    import hazardzoo as hz
+    from benchmarks.tools import Unavailable
+
+    listed = "HEADLINES" if options.headline else "BENCHMARKS"
     benchmarks = {
         f"{name}.{function.__name__}": function
         for name in MODULES
-        for function in importlib.import_module(f"benchmarks.{name}").BENCHMARKS
+        for function in getattr(importlib.import_module(f"benchmarks.{name}"), listed, ())
     }
-    parser = argparse.ArgumentParser(
-        description=__doc__, epilog=f"Benchmarks: {', '.join(benchmarks)}"
-    )
-    parser.add_argument("names", nargs="*", help="run only those whose names start with these")
-    chosen = tuple(parser.parse_args().names)
+    for start in options.names:
+        if not any(name.startswith(start) for name in benchmarks):
+            parser.error(f"no name starts with {start!r}. Choose from {', '.join(benchmarks)}.")
     warnings.simplefilter("ignore", hz.DataWarning)
     warnings.simplefilter("ignore", hz.ModelWarning)
     print(HEAD, end="")
-    lines, is_whole = [], not chosen
+    began = time.perf_counter()
     with threadpool_limits(1):
         for name, function in benchmarks.items():
             try:
-                for row in function() if name.startswith(chosen or "") else ():
-                    lines.append(f"{row}\n")
+                for row in function() if name.startswith(tuple(options.names) or "") else ():
                     print(row, flush=True)
+                    if row.headline and not options.native:
+                        write_row(str(row))
             except Unavailable as reason:
-                is_whole = False
                 print(f"| {name} | skipped: {reason} | | | | |", flush=True)
-    if is_whole:
-        write_table(lines)
+    print(f"That took {(time.perf_counter() - began) / 60:.1f} minutes.")
 
 
 if __name__ == "__main__":

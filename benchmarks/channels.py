@@ -12,7 +12,8 @@ from hmmlearn.hmm import GaussianHMM
 from scipy.linalg import expm
 
 import hazardzoo as hz
-from benchmarks.tools import Row, best_seconds, ess_rates, growth_rows, peak_bytes, with_gradient
+from benchmarks.ess import Peer, ess_row
+from benchmarks.tools import Row, best_seconds, growth_rows, peak_bytes, with_gradient
 
 DT, SD = 1e-4, 0.25
 SCHEME = hz.Scheme("C1 <-> O1 <-> C2 <-> O2 <-> C1", open=["O1", "O2"])
@@ -116,13 +117,7 @@ def sampling() -> Iterator[Row]:
             transition = transition @ transition
         y, classes = model.structure.sweeps[0], model.scheme.class_of
         pm.Potential("y", scan_forward(y, classes, start / start.sum(), transition, mean, sd))
-    yield Row(
-        "Smallest ESS a second, 3 states, 10,000 samples",
-        "PyMC model with a `scan`, nutpie",
-        *ess_rates(model, peer, draws=400),
-        20,
-        "ESS/s",
-    )
+    yield ess_row("3 states", model, Peer(peer, "a `scan` in PyMC, nutpie"), 20)
 
 
 def growth() -> Iterator[Row]:

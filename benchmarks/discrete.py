@@ -11,14 +11,17 @@ import pytensor
 import pytensor.tensor as pt
 
 import hazardzoo as hz
+from benchmarks.ess import Peer, ess_row
+from benchmarks.hazards import times_vector
 from benchmarks.tools import (
     Row,
     best_seconds,
-    ess_rates,
     growth_rows,
     likelihood_gradient,
+    near_the_start,
     with_gradient,
 )
+from hazardzoo.arrays import Floats
 
 SUBJECTS, PERIODS = 20_000, 50
 COVARIATES = [f"x{j}" for j in range(5)]
@@ -38,66 +41,89 @@ def build(data: pd.DataFrame, link: str) -> Any:
     return hz.discrete_duration(data, " + ".join(COVARIATES), time="time", event="event", link=link)
 
 
+def by_cumulative_sum(data: pd.DataFrame, effects: Any, baseline: Any) -> Any:
+    """Under cloglog the periods survived are an exposure. The events' rows are put first."""
+    data = data.sort_values("event", ascending=False, kind="stable")
+    time, events = data.time.to_numpy(np.uint32), int(data.event.sum())
+    risk, rate = pt.exp(times_vector(_centred(data), effects)), pt.exp(baseline)
+    survived = pt.concatenate([[0.0], pt.cumsum(rate)])[pytensor.shared(time - data.event.values)]
+    at_event = risk[:events] * rate[pytensor.shared(time[:events] - 1)]
+    return pt.log(-pt.expm1(-at_event)).sum() - (risk * survived).sum()
+
+
+def by_person_periods(data: pd.DataFrame, effects: Any, baseline: Any) -> Any:
+    """Under logit every period counts, but its odds are a product, which spares an exponential."""
+    x, time, event = _centred(data), data.time.to_numpy(), data.event.to_numpy()
+    rows = np.nonzero(np.arange(PERIODS) < time[:, None])
+    subject, period = (pytensor.shared(index.astype(np.uint32)) for index in rows)
+    odds = pt.exp(times_vector(x, effects))[subject] * pt.exp(baseline)[period]
+    events = effects @ (event @ x) + baseline @ np.bincount(time - 1, event, PERIODS)
+    return events - pt.log1p(odds).sum()
+
+
+def _centred(data: pd.DataFrame) -> Floats:
+    return (data[COVARIATES] - data[COVARIATES].mean()).to_numpy()
+
+
+FORMS = {
+    "cloglog": (by_cumulative_sum, "one cumulative sum and two look-ups in PyTensor"),
+    "logit": (by_person_periods, "indexed person-period rows in PyTensor"),
+}
+
+
 def same_likelihood(data: pd.DataFrame, model: Any, link: str, point: Any) -> Any:
     predictor = model.structure.predictor
     effect = predictor.effects()["baseline"]
     linear = [c.index for c in predictor.parameters.coefficients if c.name in COVARIATES]
     baseline = effect.basis(np.arange(1.0, PERIODS + 1)) @ point[effect.columns[0]]
-    return person_periods(data, link, point[linear], baseline)
-
-
-def person_periods(data: pd.DataFrame, link: str, effects: Any, baseline: Any) -> Any:
-    """Index the subjects' and periods' parts by row, with the events' rows kept apart."""
-    x = data[COVARIATES].to_numpy()
-    own = pytensor.shared(x - x.mean(axis=0)) @ effects
-    last = data.time.to_numpy() - (data.event.to_numpy() if link == "cloglog" else 0)
-    subject, period = map(pytensor.shared, np.nonzero(np.arange(PERIODS) < last[:, None]))
-    failed = np.flatnonzero(data.event)
-    at_risk = own[subject] + baseline[period]
-    at_event = own[failed] + baseline[data.time.to_numpy()[failed] - 1]
-    if link == "logit":
-        return at_event.sum() - pt.softplus(at_risk).sum()
-    return pt.log1mexp(-pt.exp(at_event)).sum() - pt.exp(at_risk).sum()
+    return FORMS[link][0](data, point[linear], baseline)
 
 
 def gradient() -> Iterator[Row]:
     data = durations()
-    for link, target in (("cloglog", 15), ("logit", 2)):
+    for link, (_, against) in FORMS.items():
         model = build(data, link)
-        parameters = model.structure.predictor.parameters
-        start = parameters.start()
-        point = start + 0.1 * np.random.default_rng(0).normal(size=len(start))
+        point = near_the_start(model)
         ours = likelihood_gradient(model, point)
         theirs = with_gradient(partial(same_likelihood, data, model, link), point)
         np.testing.assert_allclose(ours()[1], theirs()[1], rtol=1e-6)
-        yield Row(
-            f"Discrete gradient, {link}, 20,000 subjects and 50 periods",
-            "indexed person-period rows in PyTensor",
-            *best_seconds(ours, theirs),
-            target,
-        )
+        work = f"Discrete-time gradient, {link}, 20,000 simulated people and 50 periods"
+        yield Row(work, against, *best_seconds(ours, theirs), 2, headline=True)
 
 
-def sampling() -> Iterator[Row]:
+def hand_written(data: pd.DataFrame, link: str) -> pm.Model:
+    with pm.Model() as model:
+        # A non-centred random walk about its own mean, with the same prior on its size.
+        walk = pt.cumsum(pm.Normal("raw", shape=PERIODS)) / np.sqrt(PERIODS / 6)
+        wiggles = pm.Deterministic("wiggles", pm.Exponential("sd", 1) * (walk - walk.mean()))
+        effects = pm.Normal("effects", 0, 2.5, shape=len(COVARIATES))
+        pm.Potential("events", FORMS[link][0](data, effects, pm.Normal("level", -4, 2.5) + wiggles))
+    return model
+
+
+def _sampling_row(link: str, against: str, headline: bool) -> Row:
     data = durations(2000)
-    for link, target in (("cloglog", 20), ("logit", 5)):
-        with pm.Model() as peer:
-            # A non-centred random walk about its own mean, with the same prior on its size.
-            walk = pt.cumsum(pm.Normal("steps", shape=PERIODS)) / np.sqrt(PERIODS / 6)
-            baseline = pm.Normal("level", -4, 2.5) + pm.Exponential("sd", 1) * (walk - walk.mean())
-            effects = pm.Normal("effects", 0, 2.5, shape=len(COVARIATES))
-            pm.Potential("events", person_periods(data, link, effects, baseline))
-        yield Row(
-            f"Smallest ESS a second, {link}, 2,000 subjects",
-            "non-centred PyMC model, nutpie",
-            *ess_rates(build(data, link), peer),
-            target,
-            "ESS/s",
-        )
+    peer = Peer(hand_written(data, link), against)
+    return ess_row(
+        f"{link}, 2,000 simulated people", build(data, link), peer, 20, headline=headline
+    )
+
+
+def cloglog_sampling() -> Iterator[Row]:
+    yield _sampling_row("cloglog", "that cumulative sum in PyMC, nutpie", headline=True)
+
+
+def logit_sampling() -> Iterator[Row]:
+    yield _sampling_row("logit", "person-period rows in PyMC, nutpie", headline=False)
+
+
+def _logit_model(size: int) -> Any:
+    return build(durations(2000 * size), "logit")
 
 
 def growth() -> Iterator[Row]:
-    yield from growth_rows("2,000 logit durations", lambda n: build(durations(2000 * n), "logit"))
+    yield from growth_rows("2,000 logit durations", _logit_model)
 
 
-BENCHMARKS = [gradient, sampling, growth]
+HEADLINES = [gradient, cloglog_sampling]
+BENCHMARKS = [*HEADLINES, logit_sampling, growth]

@@ -13,8 +13,9 @@ from lifelines import CoxPHFitter
 from scipy import sparse
 
 import hazardzoo as hz
+from benchmarks.ess import Peer, ess_row
 from benchmarks.first_draw import peak_of_this_process
-from benchmarks.tools import Row, best_seconds, ess_rates, growth_rows, real_path
+from benchmarks.tools import Row, best_seconds, growth_rows, real_path
 from hazardzoo.engines.target import graph_target
 
 RISKS = [f"risk{j}" for j in range(1, 21)]
@@ -89,10 +90,7 @@ def gradient() -> Iterator[Row]:
 
 
 def _sampling_row(regions: str, model: Any, peer: pm.Model) -> Row:
-    rates = ess_rates(model, peer, draws=2000)
-    return Row(
-        f"Smallest ESS a second, {regions}", "the usual PyMC BYM2, nutpie", *rates, 5, "ESS/s"
-    )
+    return ess_row(regions, model, Peer(peer, "BYM2 in PyMC, nutpie"), 10)
 
 
 def small_map() -> Iterator[Row]:

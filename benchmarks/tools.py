@@ -1,23 +1,22 @@
 """Timing, table rows and data for the benchmarks."""
 
-import time
+import multiprocessing
 import timeit
-import tracemalloc
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import nutpie
 import pytensor
 import pytensor.tensor as pt
 
 import hazardzoo as hz
-from hazardzoo.engines.mixing import mixing
-from hazardzoo.engines.nuts import nuts
+from benchmarks.first_draw import peak_of_this_process
+from hazardzoo.arrays import Floats
 
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
 
@@ -34,7 +33,11 @@ def real_path(name: str) -> Path:
 
 @dataclass(frozen=True)
 class Row:
-    """One comparison, in "s", "bytes" or "ESS/s". A `ceiling` limits ours over theirs."""
+    """One comparison, in "s", "bytes" or "ESS/s". A `ceiling` limits ours over theirs.
+
+    A `headline` row belongs in docs/performance.md, so its `work` and `against` are in a user's
+    words. Those two identify it there; what may change between runs goes in `note`.
+    """
 
     work: str
     against: str
@@ -43,8 +46,12 @@ class Row:
     target: float | None
     unit: str = "s"
     ceiling: bool = False
+    headline: bool = False
+    note: str = ""
 
     def _show(self, value: float) -> str:
+        if np.isnan(value):
+            return "none"
         if self.unit == "bytes":
             return f"{value / 2**20:,.0f} MB"
         if self.unit == "s" and value < 1:
@@ -57,8 +64,8 @@ class Row:
             if self.ceiling or self.unit == "ESS/s"
             else self.theirs / self.ours
         )
-        verdict = ""
-        if self.target is not None:
+        verdict, digits = "", 0 if ratio >= 100 else 1 if ratio >= 2 else 2
+        if self.target is not None and not np.isnan(ratio):
             met = ratio <= self.target if self.ceiling else ratio >= self.target
             verdict = f"{'≤' if self.ceiling else '≥'} {self.target:g}{'' if met else ', missed'}"
         cells = [
@@ -66,8 +73,8 @@ class Row:
             self.against,
             self._show(self.ours),
             self._show(self.theirs),
-            f"{ratio:,.{0 if ratio >= 100 else 1 if ratio >= 2 else 2}f}",
-            verdict,
+            "none" if np.isnan(ratio) else f"{ratio:,.{digits}f}",
+            f"{verdict} ({self.note})".strip() if self.note else verdict,
         ]
         return f"| {' | '.join(cells)} |"
 
@@ -84,13 +91,19 @@ def best_seconds(*calls: Callable[[], Any], rounds: int = 7) -> list[float]:
     ).tolist()
 
 
+def _peak_after(call: Callable[[], Any]) -> int:
+    with warnings.catch_warnings(action="ignore"):
+        call()
+    return peak_of_this_process()
+
+
 def peak_bytes(call: Callable[[], Any]) -> int:
-    """Return the most memory that NumPy, pandas and Numba hold at once during a call."""
-    tracemalloc.start()
-    call()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
+    """Return the peak resident memory of a new process that makes a call, imports included.
+
+    Make the call here first, so that the process loads its compiled code from disk.
+    """
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_peak_after, call).result()
 
 
 def with_gradient(build: Callable[[Any], Any], point: Any) -> Callable[[], Any]:
@@ -101,6 +114,11 @@ def with_gradient(build: Callable[[Any], Any], point: Any) -> Callable[[], Any]:
     return lambda: function(point)
 
 
+def near_the_start(model: Any) -> Floats:
+    start = model.structure.predictor.parameters.start()
+    return start + 0.01 * np.random.default_rng(0).normal(size=len(start))
+
+
 def likelihood_gradient(model: Any, point: Any) -> Callable[[], Any]:
     """Compile an additive model's log likelihood, through its Ops."""
     likelihood = model.structure.likelihood
@@ -109,55 +127,21 @@ def likelihood_gradient(model: Any, point: Any) -> Callable[[], Any]:
     )
 
 
-def _least_ess(draws: Any) -> float:
-    every = np.concatenate([v.to_numpy().reshape(*v.shape[:2], -1) for v in draws.values()], -1)
-    return float(np.nanmin(mixing(np.moveaxis(every, -1, 0))["ess_bulk"]))
-
-
-def growth_rows(what: str, build: Callable[[int], Any]) -> list[Row]:
-    """Compare building and fitting ``build(10)`` with ``build(1)``, in time and in memory."""
-
-    def fit(size: int) -> None:
-        # Set here, so that neither size is sampled for longer or a second time.
-        settings = {"draws": 300, "tune": 300, "chains": 2, "target_accept": 0.9}
-        with warnings.catch_warnings(action="ignore", category=hz.ConvergenceWarning):
-            hz.fit(build(size), random_seed=1, progressbar=False, **settings)
-
-    fit(1)
-    seconds = [timeit.timeit(partial(fit, size), number=1) for size in (10, 1)]
-    peaks = [peak_bytes(partial(fit, size)) for size in (10, 1)]
-    work = f"Ten times the {what}"
-    return [
-        Row(f"{work}: building and NUTS", "the original size", *seconds, None, ceiling=True),
-        Row(
-            f"{work}: peak memory of that", "the original size", *peaks, None, "bytes", ceiling=True
-        ),
-    ]
-
-
-def ess_rates(
-    model: Any, peer: Any, draws: int = 1000, chains: int = 2, start: Any = None
-) -> tuple[float, float]:
-    """Return the smallest bulk ESS a second under nutpie, with warm-up but not compilation.
-
-    Our time includes the preconditioning. Neither side's includes computing R-hat and ESS.
-    A peer that needs them is given values to `start` from, free of charge.
-    """
-    settings = {"draws": draws, "tune": 400, "chains": chains}
-    # A first short fit compiles, and reports the default `target_accept` for this model.
+def _short_fit(build: Callable[[int], Any], size: int) -> None:
+    # Set here, so that neither size is sampled for longer or a second time.
+    settings = {"draws": 300, "tune": 300, "chains": 2, "target_accept": 0.9}
     with warnings.catch_warnings(action="ignore", category=hz.ConvergenceWarning):
-        first = hz.fit(model, random_seed=0, progressbar=False, **settings | {"draws": 200})
-    accept = first.info["target_accept"]
-    placed = {} if start is None else {"initial_points": start, "jitter_rvs": set()}
-    compiled = nutpie.compile_pymc_model(peer, **placed)
-    model = type(model)(model.structure, model.prior_table)  # It has not yet found its mode.
-    began = time.perf_counter()
-    rng = np.random.default_rng(1)
-    ours, _ = nuts(model.target(False), rng, False, target_accept=accept, **settings)
-    between = time.perf_counter()
-    theirs = nutpie.sample(compiled, seed=1, progress_bar=False, **settings)
-    ended = time.perf_counter()
-    return (
-        _least_ess(ours["posterior"]) / (between - began),
-        _least_ess(theirs["posterior"].to_dataset()) / (ended - between),
-    )
+        hz.fit(build(size), random_seed=1, progressbar=False, **settings)
+
+
+def growth_rows(what: str, build: Callable[[int], Any], most: float | None = None) -> list[Row]:
+    """Compare building and fitting ``build(10)`` with ``build(1)``, in time and in memory."""
+    fits = [partial(_short_fit, build, size) for size in (10, 1)]
+    fits[1]()
+    seconds = [min(timeit.repeat(fit, number=1, repeat=2)) for fit in fits]
+    work, against = f"Ten times the {what}", "the original size"
+    peaks = [peak_bytes(fit) for fit in fits]
+    return [
+        Row(f"{work}: building and NUTS", against, *seconds, most, ceiling=True),
+        Row(f"{work}: peak memory of that process", against, *peaks, None, "bytes", ceiling=True),
+    ]

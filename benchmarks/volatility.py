@@ -10,7 +10,9 @@ import pytensor.tensor as pt
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import hazardzoo as hz
-from benchmarks.tools import Row, best_seconds, ess_rates, growth_rows, with_gradient
+from benchmarks.ess import Peer as Sampled
+from benchmarks.ess import ess_row
+from benchmarks.tools import Row, best_seconds, growth_rows, with_gradient
 
 DAYS = 5000
 # The mean, the noise variance, two rates and two variances, near those of the S&P 500.
@@ -105,13 +107,8 @@ def sampling() -> Iterator[Row]:
         pm.Potential("days", by_scan(series, 2 / 48, point))
     # From a random start, one of the peer's chains can stay on a minor peak.
     start = {"rate": 0.02, "gap": 20.0, "sds": np.array([0.4, 0.3]), "noise": 0.3}
-    yield Row(
-        "Smallest ESS a second, USD/CHF, J = 2",
-        "PyMC model with a `scan`, nutpie",
-        *ess_rates(hz.ou_volatility(days, returns_per_day=48), peer, start=start),
-        20,
-        "ESS/s",
-    )
+    model = hz.ou_volatility(days, returns_per_day=48)
+    yield ess_row("USD/CHF", model, Sampled(peer, "a `scan` in PyMC, nutpie", start=start), 20)
 
 
 def growth() -> Iterator[Row]:
