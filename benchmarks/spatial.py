@@ -14,7 +14,7 @@ from scipy import sparse
 
 import hazardzoo as hz
 from benchmarks.ess import Peer, ess_row
-from benchmarks.first_draw import peak_of_this_process
+from benchmarks.first_fit import peak_of_this_process
 from benchmarks.tools import Row, best_seconds, growth_rows, real_path
 from hazardzoo.engines.target import graph_target
 

@@ -7,14 +7,14 @@ import tempfile
 import time
 from collections.abc import Iterator
 
-from benchmarks.first_draw import FAMILIES
+from benchmarks.first_fit import FAMILIES
 from benchmarks.tools import Row
 
 
 def first_draw(family: str, variant: int, caches: str) -> tuple[float, float]:
     """Return the seconds from starting Python to a draw, and the process's peak memory."""
     settings = {"NUMBA_CACHE_DIR": f"{caches}/numba", "PYTENSOR_FLAGS": f"base_compiledir={caches}"}
-    command = [sys.executable, "-m", "benchmarks.first_draw", family, str(variant)]
+    command = [sys.executable, "-m", "benchmarks.first_fit", family, str(variant)]
     began = time.time()
     report = subprocess.run(command, env=os.environ | settings, capture_output=True, check=True)
     ended, peak = map(float, report.stdout.split()[-2:])

@@ -15,7 +15,7 @@ import pytensor
 import pytensor.tensor as pt
 
 import hazardzoo as hz
-from benchmarks.first_draw import peak_of_this_process
+from benchmarks.first_fit import peak_of_this_process
 from hazardzoo.arrays import Floats
 
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"

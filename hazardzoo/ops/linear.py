@@ -15,6 +15,7 @@ from hazardzoo.ops.kernel import (
     Packed,
     int_field,
     kernel,
+    leaf,
     real_field,
 )
 
@@ -53,6 +54,19 @@ def pack_linear_map(panels: Sequence[Panel], entries: sparse.coo_array, constant
     )
 
 
+@leaf
+def _four_columns(start: int, j: int, width: int, height: int) -> tuple[np.uint64, ...]:
+    """Say where four columns begin, so that one pass over the rows serves them all.
+
+    The last column stands in for any beyond it.
+    """
+    step = np.uint64(height)
+    a = np.uint64(start) + np.uint64(j) * step
+    b = a + step if j + 1 < width else a
+    c = b + step if j + 2 < width else b
+    return a, b, c, c + step if j + 3 < width else c
+
+
 @kernel(REALS, INTS, REALS)
 def apply_map(coefficients: Floats, ints: Ints, reals: Floats) -> Floats:
     """Return the predictor."""
@@ -62,12 +76,17 @@ def apply_map(coefficients: Floats, ints: Ints, reals: Floats) -> Floats:
     for i in range(constant.size):
         result[i] = constant[i]
     for p in range(0, panels.size, 5):
-        first, height = np.uint64(panels[p]), np.uint64(panels[p + 1])
-        for j in range(np.uint64(panels[p + 2])):
-            coefficient = coefficients[columns[panels[p + 4] + j]]
-            start = panels[p + 3] + j * height
+        first, height, width = np.uint64(panels[p]), np.uint64(panels[p + 1]), panels[p + 2]
+        for j in range(0, width, 4):
+            a, b, c, d = _four_columns(panels[p + 3], j, width, height)
+            at = panels[p + 4] + j
+            by_a = coefficients[columns[at]]
+            by_b = coefficients[columns[at + 1]] if b > a else 0.0
+            by_c = coefficients[columns[at + 2]] if c > b else 0.0
+            by_d = coefficients[columns[at + 3]] if d > c else 0.0
             for i in range(height):
-                result[first + i] += coefficient * matrices[start + i]
+                pair = by_a * matrices[a + i] + by_b * matrices[b + i]
+                result[first + i] += pair + by_c * matrices[c + i] + by_d * matrices[d + i]
     targets, sources = int_field(ints, _TARGETS), int_field(ints, _SOURCES)
     entries = real_field(ints, reals, _ENTRIES)
     for e in range(entries.size):
@@ -82,13 +101,17 @@ def apply_transpose(cotangent: Floats, coefficients: Floats, ints: Ints, reals: 
     matrices = real_field(ints, reals, _MATRICES)
     result = np.zeros(coefficients.size)
     for p in range(0, panels.size, 5):
-        first, height = np.uint64(panels[p]), np.uint64(panels[p + 1])
-        for j in range(np.uint64(panels[p + 2])):
-            start = panels[p + 3] + j * height
-            total = 0.0
+        first, height, width = np.uint64(panels[p]), np.uint64(panels[p + 1]), panels[p + 2]
+        for j in range(0, width, 4):
+            a, b, c, d = _four_columns(panels[p + 3], j, width, height)
+            by_a = by_b = by_c = by_d = 0.0
             for i in range(height):
-                total += cotangent[first + i] * matrices[start + i]
-            result[columns[panels[p + 4] + j]] += total
+                entry = cotangent[first + i]
+                by_a, by_b = by_a + entry * matrices[a + i], by_b + entry * matrices[b + i]
+                by_c, by_d = by_c + entry * matrices[c + i], by_d + entry * matrices[d + i]
+            totals = by_a, by_b, by_c, by_d
+            for k in range(j, j + 4 if j + 4 < width else width):
+                result[columns[panels[p + 4] + k]] += totals[k - j]
     targets, sources = int_field(ints, _TARGETS), int_field(ints, _SOURCES)
     entries = real_field(ints, reals, _ENTRIES)
     for e in range(entries.size):

@@ -5,21 +5,20 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
 from hazardzoo.arrays import Floats
-from hazardzoo.ops.kernel import leaf
+from hazardzoo.ops.kernel import INDEX, NOTHING, VECTOR, in_order, kernel, leaf
 from hazardzoo.ops.lanes import Lanes, larger, spread
 
 LOG_2 = math.log(2)
 # log 2 in two parts, the first short enough that its product with an exponent is exact.
 _LOG_2_HIGH = 0.693145751953125
 _LOG_2_LOW = 1.42860682030941723212e-6
-_SMALLEST, _LARGEST = -708.0, 709.0
+_SMALLEST, _LARGEST = -708.0, 710.0
 _LOWEST_POWER = -600 / LOG_2
 # Adding this rounds a number to a whole k, and leaves the exponent of 2^k in the lowest bits.
 _ROUNDER = 1.5 * 2**52 + 1023
@@ -43,10 +42,18 @@ def _exponential(series: Sequence[float], least: float) -> Any:
             real, integer = rest.type, ir.IntType(64)
             if isinstance(real, ir.VectorType):
                 integer = ir.VectorType(integer, real.count)
-            value = real(series[0])
-            for term in series[1:]:
-                product = builder.fmul(value, rest, flags=["contract"])
-                value = builder.fadd(product, real(term), flags=["contract"])
+
+            def horner(terms: Sequence[Any], at: Any) -> Any:
+                value = terms[0]
+                for term in terms[1:]:
+                    product = builder.fmul(value, at, flags=["contract"])
+                    value = builder.fadd(product, term, flags=["contract"])
+                return value
+
+            # Alternate terms make two chains, neither of which waits for the other.
+            terms, square = [real(term) for term in series], builder.fmul(rest, rest)
+            even, odd = (horner(terms[i::-2][::-1], square) for i in (-3, -2))
+            value = horner([even, odd, terms[-1]], rest)
             bits = builder.shl(builder.bitcast(rounded, integer), integer(52))
             value = builder.fmul(value, builder.bitcast(bits, real))
             below = builder.fcmp_ordered("<", argument, real(least))
@@ -62,22 +69,22 @@ _exp = _exponential([1 / math.factorial(power) for power in range(12, -1, -1)], 
 _SLOPE = Chebyshev.interpolate(lambda r: np.expm1(r * LOG_2) / r, 9, [-0.5, 0.5])
 _exp2 = _exponential([*_SLOPE.convert(kind=Polynomial).coef[::-1].tolist(), 1], -sys.float_info.max)
 
+
 # Reordering would undo the care taken over rounding.
-_in_order = numba.njit(fastmath={"contract"}, error_model="numpy", nogil=True, cache=True)
+@in_order
+def exponential(x: float) -> float:
+    """Return exp(x) to 3 ulp: 0 below -708, and infinity above 709.4."""
+    clipped = _LARGEST if x > _LARGEST else x
+    rounded = clipped * (1 / LOG_2) + _ROUNDER
+    exponent = rounded - _ROUNDER
+    return _exp(x, rounded, (clipped - exponent * _LOG_2_HIGH) - exponent * _LOG_2_LOW)
 
 
-@_in_order
+@kernel(VECTOR, INDEX, INDEX, returns=NOTHING)
 def exp_in_place(values: Floats, first: int, last: int) -> None:
-    """Exponentiate ``values[first:last]`` to 3 ulp: 0 below -708, infinity above 709."""
+    """Apply `exponential` to ``values[first:last]``."""
     for i in range(np.uint64(first), np.uint64(last)):
-        x = values[i]
-        clipped = x if x > _SMALLEST else _SMALLEST
-        clipped = clipped if clipped < _LARGEST else _LARGEST
-        rounded = clipped * (1 / LOG_2) + _ROUNDER
-        exponent = rounded - _ROUNDER
-        result = _exp(x, rounded, (clipped - exponent * _LOG_2_HIGH) - exponent * _LOG_2_LOW)
-        result = np.inf if x > _LARGEST else result
-        values[i] = x if x != x else result
+        values[i] = exponential(values[i])
 
 
 @leaf
@@ -91,7 +98,7 @@ def floored_exp2(x: Lanes) -> Lanes:
     return _exp2(x, rounded, power - (rounded - rounder))
 
 
-@_in_order
+@in_order
 def log1p_in_place(values: Floats, first: int, last: int) -> None:
     """Replace each x of ``values[first:last]``, none of them negative, by log(1 + x), to 3 ulp."""
     for i in range(np.uint64(first), np.uint64(last)):

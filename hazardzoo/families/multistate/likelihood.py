@@ -13,15 +13,18 @@ from hazardzoo.arrays import Floats, Ints
 from hazardzoo.events.exposure import Exposure
 from hazardzoo.ops.kernel import Packed
 from hazardzoo.ops.linear import apply_transpose
-from hazardzoo.ops.piecewise.cells import expected_by_cell
+from hazardzoo.ops.piecewise.cells import cells_on_one_scale, cells_on_two_scales, expected_by_cell
 from hazardzoo.ops.piecewise.layout import RiskRows
 from hazardzoo.ops.piecewise.likelihood import (
     expected_by_row,
     on_one_scale,
     on_two_scales,
+    pattern_hazard,
+    row_hazards,
     value_and_gradient,
 )
 from hazardzoo.ops.piecewise.op import PiecewiseExponential
+from hazardzoo.ops.vector_math import exp_in_place
 
 _NO_WEIGHTS = np.empty(0)
 
@@ -67,8 +70,11 @@ class HazardLikelihood(Likelihood):
 
     @property
     def kernels(self) -> list[Kernel]:
-        integral = on_one_scale if self.rows.second is None else on_two_scales
-        return [integral, expected_by_cell, value_and_gradient, expected_by_row, *super().kernels]
+        by_scales = [cells_on_two_scales, on_two_scales]
+        if self.rows.second is None:
+            by_scales = [cells_on_one_scale, on_one_scale]
+        shared = [exp_in_place, pattern_hazard, row_hazards, value_and_gradient, expected_by_row]
+        return [*by_scales, *shared, *super().kernels]
 
     def rough_information(self, start: Floats) -> BorderedMatrix:
         rows, rates = self.rows, np.exp(self.design.row_levels(start))

@@ -1,11 +1,14 @@
 """Kernels of the piecewise-exponential log likelihood and its gradient."""
 
+import math
+
 import numpy as np
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.kernel import (
     INTS,
     NOTHING,
+    RANGE,
     REALS,
     VECTOR,
     helper,
@@ -15,27 +18,29 @@ from hazardzoo.ops.kernel import (
     real_field,
 )
 from hazardzoo.ops.piecewise import layout as at
-from hazardzoo.ops.vector_math import exp_in_place
+from hazardzoo.ops.vector_math import exp_in_place, exponential
 
 _STEPS_A_CELL = 16
 
 
-@helper
-def row_hazards(predictor: Floats, ints: Ints) -> Floats:
+@kernel(REALS, INTS, REALS, returns=VECTOR)
+def row_hazards(predictor: Floats, ints: Ints, reals: Floats) -> Floats:
     """Exponentiate the rows' own effects, in the kernel's order."""
-    order, n_rows = int_field(ints, at.ORDER), int_field(ints, at.SIZES)[at.N_ROWS]
+    if predictor.size != real_field(ints, reals, at.EVENT_TOTALS).size:
+        raise ValueError("The predictor's length does not match the rows and curves.")
+    order, n_rows = int_field(ints, at.ORDER), np.int64(int_field(ints, at.SIZES)[at.N_ROWS])
     hazard = np.empty(n_rows)
     if order.size:
         for r in range(n_rows):
             hazard[r] = predictor[order[r]]
+        exp_in_place(hazard, 0, n_rows)
     else:
         for r in range(n_rows):
-            hazard[r] = predictor[r]
-    exp_in_place(hazard, 0, n_rows)
+            hazard[r] = exponential(predictor[r])
     return hazard
 
 
-@helper
+@kernel(REALS, INTS, REALS, RANGE, RANGE, VECTOR, returns=NOTHING)
 def pattern_hazard(
     predictor: Floats,
     curves: Ints,
@@ -118,7 +123,6 @@ def on_one_scale(
     run_rows, run_cells = int_field(ints, at.RUN_ROWS), int_field(ints, at.RUN_CELLS)
     begin, end = real_field(ints, reals, at.START_OFFSET), real_field(ints, reals, at.STOP_OFFSET)
     n_slots = np.int64(int_field(ints, at.SIZES)[at.N_MAIN_SLOTS])
-    widths = cuts[1:] - cuts[:-1]
     hazard, cumulative = hazard_buffer(cuts), np.empty(cuts.size)
     leaving, expected = np.empty(cuts.size), np.empty(cuts.size)
 
@@ -131,7 +135,7 @@ def on_one_scale(
             r = run_rows[pattern_runs[p]]
             own, total = rate[r], 0.0
             for k in range(first, last):
-                expected[k] = own * hazard[k] * widths[k]
+                expected[k] = own * hazard[k] * (cuts[k + np.uint64(1)] - cuts[k])
             expected[cells[1] - 1] = own * hazard[cells[1] - 1] * end[r]
             expected[first] -= own * hazard[first] * begin[r]
             for k in range(first, last):
@@ -228,12 +232,23 @@ def _integrate(
     predictor: Floats, rate: Floats, gradient: Floats, ints: Ints, reals: Floats
 ) -> None:
     """Turn each row's `rate` into its integrated hazard; update the curves' `gradient`."""
-    if predictor.size != real_field(ints, reals, at.EVENT_TOTALS).size:
-        raise ValueError("The predictor's length does not match the rows and curves.")
     if int_field(ints, at.SIZES)[at.N_SECOND_SLOTS]:
         on_two_scales(predictor, rate, gradient, ints, reals)
     else:
         on_one_scale(predictor, rate, gradient, ints, reals)
+
+
+@kernel(VECTOR, REALS, INTS, REALS, returns=REALS)
+def _weigh(rate: Floats, unit_weights: Floats, ints: Ints, reals: Floats) -> Floats:
+    """Multiply each row's `rate` by its unit's weight, and return the weighted event totals."""
+    units, event_units = int_field(ints, at.UNIT), int_field(ints, at.EVENT_UNIT)
+    entries, weights = int_field(ints, at.EVENT_ENTRY), real_field(ints, reals, at.EVENT_WEIGHT)
+    events = np.zeros(real_field(ints, reals, at.EVENT_TOTALS).size)
+    for e in range(entries.size):
+        events[entries[e]] += weights[e] * unit_weights[event_units[e]]
+    for r in range(rate.size):
+        rate[r] *= unit_weights[units[r]]
+    return events
 
 
 @kernel(REALS, REALS, INTS, REALS)
@@ -241,40 +256,36 @@ def value_and_gradient(
     predictor: Floats, unit_weights: Floats, ints: Ints, reals: Floats
 ) -> tuple[Floats, Floats]:
     """Return the log likelihood and its gradient; empty `unit_weights` stand for ones."""
-    rate = row_hazards(predictor, ints)
+    events = real_field(ints, reals, at.EVENT_TOTALS)
+    rate, order = row_hazards(predictor, ints, reals), int_field(ints, at.ORDER)
     if unit_weights.size:
-        units, event_units = int_field(ints, at.UNIT), int_field(ints, at.EVENT_UNIT)
-        entries, weights = int_field(ints, at.EVENT_ENTRY), real_field(ints, reals, at.EVENT_WEIGHT)
-        gradient = np.zeros(predictor.size)
-        for e in range(entries.size):
-            gradient[entries[e]] += weights[e] * unit_weights[event_units[e]]
-        for r in range(rate.size):
-            rate[r] *= unit_weights[units[r]]
-    else:
-        gradient = real_field(ints, reals, at.EVENT_TOTALS).copy()
-    value = 0.0
-    for i in range(min(predictor.size, gradient.size)):
-        value += gradient[i] * predictor[i]
+        events = _weigh(rate, unit_weights, ints, reals)
+    gradient, total, value = np.empty(predictor.size), np.empty(1), 0.0
+    for i in range(np.uint64(0 if order.size else rate.size), np.uint64(predictor.size)):
+        gradient[i] = events[i]
+        value += events[i] * predictor[i]
     _integrate(predictor, rate, gradient, ints, reals)
-    order = int_field(ints, at.ORDER)
-    for r in range(rate.size):
-        value -= rate[r]
     if order.size:
         for r in range(rate.size):
             gradient[order[r]] -= rate[r]
+            value -= rate[r]
     else:
         for r in range(rate.size):
-            gradient[r] -= rate[r]
+            gradient[r] = events[r] - rate[r]
+            value += events[r] * predictor[r] - rate[r]
     # An overflowing hazard leaves infinity minus infinity in the cumulative sums.
-    if value != value and np.isfinite(predictor).all():
+    if value != value:
         value = -np.inf
-    return np.full(1, value), gradient
+        for entry in predictor:
+            value = value if math.isfinite(entry) else np.nan
+    total[0] = value
+    return total, gradient
 
 
 @kernel(REALS, INTS, REALS)
 def expected_by_row(predictor: Floats, ints: Ints, reals: Floats) -> Floats:
     """Return each row's integrated hazard, in the kernel's order."""
-    rate = row_hazards(predictor, ints)
+    rate = row_hazards(predictor, ints, reals)
     _integrate(predictor, rate, np.zeros(predictor.size), ints, reals)
     return rate
 
@@ -282,7 +293,7 @@ def expected_by_row(predictor: Floats, ints: Ints, reals: Floats) -> Floats:
 @kernel(REALS, INTS, REALS)
 def pointwise(predictor: Floats, ints: Ints, reals: Floats) -> Floats:
     """Return each unit's log likelihood."""
-    rate = row_hazards(predictor, ints)
+    rate = row_hazards(predictor, ints, reals)
     _integrate(predictor, rate, np.zeros(predictor.size), ints, reals)
     result = np.zeros(int_field(ints, at.SIZES)[at.N_UNITS])
     units, event_units = int_field(ints, at.UNIT), int_field(ints, at.EVENT_UNIT)
