@@ -1,4 +1,4 @@
-"""Eight numbers as one Numba value, for loops that the compiler cannot vectorise alone.
+"""Several numbers as one Numba value, for loops that the compiler cannot vectorise alone.
 
 LLVM maps the vector onto whatever registers the processor has. Where a function takes a last
 argument `like`, its type (a float or a vector) selects the width.
@@ -7,11 +7,13 @@ argument `like`, its type (a float or a vector) selects the width.
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from hazardzoo.adapters.numba import cgutils
+from hazardzoo.arrays import Floats
+from hazardzoo.ops.kernel import helper
 
 LANES = 8
 # Four vectors at a time, for long chains of operations that would otherwise wait on each other.
@@ -55,14 +57,21 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
 
 
-@intrinsic
-def zero_lanes(_context: Any) -> Any:
-    return _LanesType(LANES)(), lambda *_: _zeros(LANES)
+def _zero(width: int) -> Any:
+    @intrinsic
+    def zero(_context: Any) -> Any:
+        return _LanesType(width)(), lambda *_: _zeros(width)
+
+    return zero
 
 
-@intrinsic
-def zero_wide(_context: Any) -> Any:
-    return _LanesType(WIDE)(), lambda *_: _zeros(WIDE)
+zero_four, zero_lanes, zero_sixteen, zero_wide = map(_zero, (4, LANES, 16, WIDE))
+
+
+@helper
+def aligned(room: Floats) -> Floats:
+    """Skip up to seven numbers to a cache line's boundary, so that no vector straddles two."""
+    return room[-np.int64(room.ctypes.data // 8) % LANES :]
 
 
 @intrinsic
@@ -87,23 +96,6 @@ def store(_context: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_context: Any, array: Any, _index: Any) -> Any:
-    """Ask for a flat index to be brought into the cache. One out of bounds does no harm."""
-
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        place = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        # For reading, into the second level, as data.
-        settings = [cgutils.int32_t(setting) for setting in (0, 2, 1)]
-        kind = ir.FunctionType(ir.VoidType(), [place.type, *[cgutils.int32_t] * 3])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [place, *settings])
-        return context.get_dummy_value()
-
-    return types.none(array, types.intp), generate
-
-
-@intrinsic
 def spread(_context: Any, _number: Any, like: Any) -> Any:
     """Put a number in every lane."""
 
@@ -115,20 +107,15 @@ def spread(_context: Any, _number: Any, like: Any) -> Any:
 
 
 @intrinsic
-def transposed_square(_context: Any, rows: Any) -> Any:
-    """Transpose a tuple of eight vectors, by swapping ever larger blocks."""
+def exchanges(_context: Any, vector: Any) -> Any:
+    """Return four vectors. Lane i of the k-th holds lane ``i ^ k`` of this one."""
 
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        vectors = [builder.extract_value(arguments[0], i) for i in range(LANES)]
-        for size in (1, 2, 4):
-            low = [k + (LANES - size if k & size else 0) for k in range(LANES)]
-            for i in (i for i in range(LANES) if not i & size):
-                pair = vectors[i], vectors[i + size]
-                vectors[i] = _shuffled(builder, *pair, low)
-                vectors[i + size] = _shuffled(builder, *pair, [k + size for k in low])
-        return context.make_tuple(builder, rows, vectors)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        orders = ([i ^ k for i in range(vector.width)] for k in range(4))
+        vectors = [_shuffled(builder, arguments[0], arguments[0], order) for order in orders]
+        return context.make_tuple(builder, signature.return_type, vectors)
 
-    return rows(rows), generate
+    return types.UniTuple(vector, 4)(vector), generate
 
 
 @intrinsic
@@ -183,17 +170,15 @@ def larger(_context: Any, left: Any, _right: Any) -> Any:
 
 
 def _define(operation: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(_context: Any, left: Any, _right: Any) -> Any:
-        def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*arguments, flags=["contract"])
+    """Type and lower an operator directly: an overload would be one more function to compile."""
 
-        return left(left, left), generate
+    @type_callable(operation)
+    def result(_context: Any) -> Any:
+        return lambda left, right: left if isinstance(left, _LanesType) and left == right else None
 
-    @overload(operation)
-    def select(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-        alike = isinstance(left, _LanesType) and left == right
-        return (lambda left, right: apply(left, right)) if alike else None
+    @lower_builtin(operation, _LanesType, _LanesType)
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments, flags=["contract"])
 
 
 _define(operator.add, "fadd")

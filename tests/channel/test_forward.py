@@ -12,7 +12,7 @@ from scipy import stats
 import hazardzoo as hz
 from hazardzoo.ops import hmm_log_likelihood
 from hazardzoo.ops.forward.layout import Chain, pack
-from hazardzoo.ops.forward.op import Forward
+from hazardzoo.ops.forward.op import Forward, forward_for
 from tests.channel.helpers import enumerated, in_logs, normal_table
 from tests.helpers import finite_differences
 
@@ -30,7 +30,7 @@ def run(initial, transition, means, sds, sweeps, weights=()):
     packed = pack(Chain.of(np.arange(len(initial))), sweeps)
     rows = np.column_stack([np.ones(len(means)), means]) / np.reshape(sds, (-1, 1))
     point = np.concatenate([initial, np.ravel(transition), rows.ravel()])
-    return point, lambda x: Forward.kernel(x, np.array(weights, float), *packed)
+    return point, lambda x: forward_for(packed.ints).kernel(x, np.array(weights, float), *packed)
 
 
 @pytest.mark.parametrize("seed", range(12))

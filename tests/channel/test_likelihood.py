@@ -7,7 +7,8 @@ from scipy.linalg import expm, toeplitz
 from scipy.special import logsumexp
 
 import hazardzoo as hz
-from hazardzoo.ops.forward.op import ChannelForward
+from hazardzoo.ops.forward.op import forward_for
+from hazardzoo.ops.forward.channel import parameters_or_pullback
 from tests.channel.helpers import (
     DT,
     LOOP,
@@ -130,6 +131,12 @@ CASES = {
 }
 
 
+def by_kernels(structure, values, weights):
+    forward = forward_for(structure.packed.ints).kernel
+    total, given, sweeps = forward(structure.chain_parameters(values), weights, *structure.packed)
+    return total, parameters_or_pullback(values, given, *structure.mechanism), sweeps
+
+
 @pytest.mark.parametrize(("scheme", "options"), CASES.values(), ids=CASES)
 def test_gradient(scheme, options):
     sweeps = traces([600, 30] + [70] * 8)
@@ -139,7 +146,7 @@ def test_gradient(scheme, options):
     point, weights = start + 0.05 * scale * rng.normal(size=len(start)), rng.normal(size=10)
 
     def call(x):
-        return ChannelForward.kernel(point + scale * x, weights, *model.structure.data)
+        return by_kernels(model.structure, point + scale * x, weights)
 
     differences = finite_differences(lambda x: call(x)[2] @ weights, np.zeros(len(point)))
     np.testing.assert_allclose(call(0)[1] * scale, differences, rtol=1e-5, atol=1e-5)
@@ -151,7 +158,7 @@ def test_far_outlier_in_an_absorbing_scheme():
     sweeps[0, 0] = 1e3
     model, step = build(sweeps, scheme, start="C"), expm(scheme.generator(rates) * DT)
     values = values_of(model, rates | NOISE)
-    _, gradient, ours = ChannelForward.kernel(values, np.empty(0), *model.structure.data)
+    _, gradient, ours = by_kernels(model.structure, values, np.empty(0))
     tables = [normal_table(y, [0.1, 1.2, 0.1], [0.2, 0.3, 0.2]) for y in sweeps]
     np.testing.assert_allclose(ours, [in_logs([1.0, 0, 0], step, table) for table in tables])
     assert np.isfinite(gradient).all()

@@ -13,7 +13,7 @@ from hazardzoo.ops import lanes, vector_math
 from hazardzoo.ops.discrete import likelihood as discrete
 from hazardzoo.ops.discrete import odds
 from hazardzoo.ops.discrete.layout import LINKS, PeriodRows
-from hazardzoo.ops.forward import segments
+from hazardzoo.ops.forward import few
 from hazardzoo.ops.kalman import system
 from hazardzoo.ops.kalman.op import Kalman, PointwiseKalman
 from hazardzoo.ops.lattice import filtering, steps
@@ -31,7 +31,7 @@ LOOPS = {
     "log1p": (vector_math.log1p_in_place, (V, 0, 0), "vdiv"),
     "curves": (piecewise._subtract_from_curves, (V, INDICES, V, RANGE, RANGE, V), "vfn?madd"),
     "logit": (odds._survive, (0.0, V, 0, 0, 0.0, V), "vdiv"),
-    "forward": (segments._densities, (M, V, V, M, V), "vfn?madd"),
+    "forward": (few._forward, (V, V, 0, 0), "vfn?madd"),
     "lattice": (steps.retreat, (V, V, V, V, 0, 0, 0.0, M), "vfn?madd"),
 }
 
@@ -133,7 +133,7 @@ def test_logit_whatever_the_size_of_its_two_factors(own, curve):
     )
 
 
-@pytest.mark.parametrize("lengths", [[1600], [100], [100] * 8], ids=["segments", "short", "lanes"])
+@pytest.mark.parametrize("lengths", [[1600], [100], [100] * 8], ids=["long", "short", "lanes"])
 @pytest.mark.parametrize("n", [2, 4, 5])
 def test_forward(lengths, n):
     rng = np.random.default_rng(n)

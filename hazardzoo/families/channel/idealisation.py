@@ -5,7 +5,6 @@ import pandas as pd
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.families.channel.structure import ChannelStructure
-from hazardzoo.ops.forward.passes import read_only
 from hazardzoo.ops.forward.paths import viterbi
 
 
@@ -14,16 +13,25 @@ class Idealiser:
 
     def __init__(self, structure: ChannelStructure) -> None:
         self._structure = structure
-        self._packed = [read_only(part) for part in structure.pack(structure.sweeps, lanes=False)]
 
-    def _paths(self, parameters: Floats) -> list[Ints]:
-        lead = self._structure.lead
-        ends = np.cumsum([lead + len(sweep) for sweep in self._structure.sweeps])
-        return [path[lead:] for path in np.split(viterbi(parameters, *self._packed), ends[:-1])]
+    def _by_condition(self, values: Floats) -> Floats:
+        structure = self._structure
+        order, n = structure.order, len(structure.patch.counts)
+        size = n + n * n + structure.chain.n_emissions * (order + 1) * (order + 2)
+        parameters = structure.chain_parameters(values)
+        return parameters[: size * len(structure.conditions)].reshape(-1, size)
+
+    def _paths(self, values: Floats) -> list[Ints]:
+        structure, blocks, paths = self._structure, self._by_condition(values), []
+        for i, sweep in enumerate(structure.sweeps):
+            flat = np.append(np.full(structure.lead, np.nan), sweep - structure.baseline(values, i))
+            path = viterbi(structure.chain, blocks[structure.condition_of[i]], structure.order, flat)
+            paths.append(path[structure.lead :])
+        return paths
 
     def table(self, values: Floats) -> pd.DataFrame:
         structure, patch, scheme = self._structure, self._structure.patch, self._structure.scheme
-        paths = [structure.chain.base[p] for p in self._paths(structure.chain_parameters(values))]
+        paths = [structure.chain.base[p] for p in self._paths(values)]
         levels = values[structure.parameters.levels[structure.voltage_of]] @ patch.mix.T
         ideal = [
             levels[structure.condition_of[i], patch.level_of[path]] + structure.baseline(values, i)
@@ -41,11 +49,9 @@ class Idealiser:
         """Return each sample's standardised error, given the path and the earlier samples."""
         structure = self._structure
         order, n = structure.order, len(structure.patch.counts)
-        parameters, residuals = structure.chain_parameters(values), []
-        size = n + n * n + structure.chain.n_emissions * (order + 1) * (order + 2)
-        blocks = parameters[: size * len(structure.conditions)].reshape(-1, size)
+        blocks, residuals = self._by_condition(values), []
         rows = blocks[:, n + n * n :].reshape(len(blocks), -1, order + 1, order + 2)[:, :, order]
-        for i, path in enumerate(self._paths(parameters)):
+        for i, path in enumerate(self._paths(values)):
             weights, emission = rows[structure.condition_of[i]], structure.chain.emission[path]
             flat = structure.sweeps[i] - structure.baseline(values, i)
             x, errors = np.append(np.full(order, np.nan), flat), -weights[emission, -1]

@@ -12,7 +12,7 @@ from hazardzoo.arrays import Bools, Floats, Ints
 from hazardzoo.core.observations import Curve, Observations, Units, packed_value
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families.channel.structure import ChannelStructure, structure_of
-from hazardzoo.ops.forward.op import ChannelForward
+from hazardzoo.ops.forward.op import ChainParameters, forward_for
 from hazardzoo.ops.kernel import Packed
 
 _FEWEST_SWEEPS, _STRETCHES = 5, 20
@@ -48,7 +48,8 @@ class SweepObservations(Observations):
             value: TensorVariable, values: TensorVariable, _like: object
         ) -> TensorVariable:
             packed = packed_value(value, observed, data, packed_for)
-            return ChannelForward()(values, np.empty(0), *packed, *mechanism)[2]
+            parameters = ChainParameters()(values, np.empty(0), *mechanism)
+            return forward_for(structure.packed.ints)(parameters, np.empty(0), *packed)[2]
 
         # The second parameter only tells PyMC the length of a draw.
         pm.CustomDist(

@@ -20,7 +20,7 @@ from hazardzoo.families.channel.gating import kinetics
 from hazardzoo.families.channel.gating.scheme import Condition
 from hazardzoo.families.channel.structure import ChannelStructure
 from hazardzoo.ops.forward.layout import pack
-from hazardzoo.ops.forward.passes import smooth
+from hazardzoo.ops.forward.op import forward_for
 
 _MEMBRANE_MILLIVOLTS = 70.0
 
@@ -214,9 +214,10 @@ def state_probabilities(
     def one(values: Floats) -> Floats:
         flat = np.append(np.full(lead, np.nan), samples - structure.baseline(values, sweep))
         condition = structure.condition_of[[sweep]]
-        packed = pack(structure.chain, [flat], condition, order=structure.order)
-        chances = smooth(structure.chain_parameters(values), *packed, len(flat) * n)
-        return chances.reshape(-1, n)[lead:][shown].copy()
+        packed = pack(structure.chain, [flat], condition, order=structure.order, smoothed=True)
+        parameters = structure.chain_parameters(values)
+        gradient = forward_for(packed.ints).kernel(parameters, np.empty(0), *packed)[1]
+        return gradient[len(parameters) :].reshape(-1, n)[lead:][shown].copy()
 
     time = np.arange(len(samples))[shown] * structure.dt
     state = structure.patch.labels(structure.scheme.states)

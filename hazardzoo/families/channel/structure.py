@@ -1,11 +1,12 @@
 """All that a channel model builds from its data and scheme, once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from pytensor.tensor import TensorVariable
 
 from hazardzoo import limits
 from hazardzoo.arrays import Floats, Ints
@@ -22,8 +23,7 @@ from hazardzoo.families.channel.gating.simulation import Recording
 from hazardzoo.families.channel.parameters import Parameters
 from hazardzoo.ops.forward import channel
 from hazardzoo.ops.forward.layout import Chain, pack
-from hazardzoo.ops.forward.op import channel_log_likelihood
-from hazardzoo.ops.forward.passes import read_only
+from hazardzoo.ops.forward.op import channel_log_likelihood, forward_for
 from hazardzoo.ops.kernel import Packed
 from hazardzoo.priors.table import PriorTable
 
@@ -52,8 +52,6 @@ class ChannelStructure:
     lead
         Missing samples put before each sweep, so that its remembered history is at equilibrium.
     """
-
-    graph = staticmethod(channel_log_likelihood)
 
     def __init__(self, specification: Specification) -> None:
         self.specification, self.arguments = specification, specification.arguments
@@ -93,6 +91,10 @@ class ChannelStructure:
         self.has_baseline = max(self.parameters.offsets.max(), self.parameters.drifts.max()) >= 0
         self.mechanism = self._mechanism()
         self.packed = self.pack(self.sweeps)
+
+    @property
+    def graph(self) -> Callable[..., TensorVariable]:
+        return channel_log_likelihood(forward_for(self.packed.ints))
 
     @property
     def data(self) -> Sequence[Floats | Ints]:
@@ -251,18 +253,18 @@ class ChannelStructure:
             baseline_weights=weights[kept],
         )
 
-    def pack(self, sweeps: Sequence[Floats], *, lanes: bool = True) -> Packed:
+    def pack(self, sweeps: Sequence[Floats]) -> Packed:
         led = [np.append(np.full(self.lead, np.nan), sweep) for sweep in sweeps]
-        chain, baseline = self.chain, self.has_baseline
-        return pack(chain, led, self.condition_of, order=self.order, baseline=baseline, lanes=lanes)
+        baseline = self.has_baseline
+        return pack(self.chain, led, self.condition_of, order=self.order, baseline=baseline)
 
     def log_likelihood(self, values: Floats, packed: Packed | None = None) -> Floats:
         """Return each sweep's log likelihood."""
         data = self.packed if packed is None else packed
-        return channel.value_and_gradient(values, np.empty(0), *data, *self.mechanism)[2]
+        return forward_for(data.ints).kernel(self.chain_parameters(values), np.empty(0), *data)[2]
 
     def chain_parameters(self, values: Floats) -> Floats:
-        return channel.chain_parameters(*map(read_only, (values, *self.mechanism)))
+        return channel.parameters_or_pullback(values, np.empty(0), *self.mechanism)
 
     def start_probabilities(self, values: Floats) -> Floats | None:
         """Return one channel's, for values with any leading dimensions; None at equilibrium."""

@@ -1,58 +1,42 @@
 """The emissions' log densities over one block of samples, and their derivatives.
 
 Every loop over cells is written to fill vector lanes. The few samples that are missing, or that
-lack their full run of earlier samples, are then put right one at a time.
+lack their full run of earlier samples, are then put right one at a time. A block's `group` is the
+sweep in its first lane, which is at `position` in the layout.
 """
 
 import math
 
 import numpy as np
 
-from hazardzoo.arrays import Floats
-from hazardzoo.ops.forward.layout import Group, Shape
-from hazardzoo.ops.kernel import leaf
+from hazardzoo.arrays import Floats, Ints
+from hazardzoo.ops.forward.layout import DEPTHS, LOG_ROOT_TWO_PI, Shape, sweep_at
+from hazardzoo.ops.kernel import int_field, leaf
 from hazardzoo.ops.lanes import WIDE, larger, load, spread, store, zero_wide
 from hazardzoo.ops.vector_math import LOG_2, floored_exp2
-
-LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-
-
-@leaf
-def is_irregular(shape: Shape, group: Group, first: int, steps: int) -> bool:
-    start, full, differing = group.offset + first * group.lanes, shape.order + 1, 0
-    depth = group.depth[start : start + steps * group.lanes]
-    for cell in range(depth.size):
-        differing |= depth[cell] ^ full
-    return differing != 0
 
 
 @leaf
 def _current(
-    shape: Shape,
-    group: Group,
-    parameters: Floats,
-    samples: Floats,
-    first: int,
-    steps: int,
-    x: Floats,
-) -> bool:
+    shape: Shape, ints: Ints, position: int, parameters: Floats, samples: Floats,
+    first: int, steps: int, x: Floats,
+) -> bool:  # fmt: skip
     """Fill x with the samples less their baseline, from `order` steps before the block.
 
     Return whether any sample of the block is irregular.
     """
+    group, differing = sweep_at(ints, position), 0
     lanes, lead = group.lanes, shape.order * group.lanes
-    start = group.offset + first * lanes
-    raw = samples[start - lead : start + steps * lanes]
-    for cell in range(raw.size):
-        x[cell] = raw[cell]
-    if shape.baseline:
-        for lane in range(lanes):
-            at = shape.baselines_at + 2 * np.int64(group.members[lane])
-            for t in range(steps + shape.order):
-                x[t * lanes + lane] -= parameters[at] + parameters[at + 1] * (
-                    first + t - shape.order
-                )
-    return is_irregular(shape, group, first, steps)
+    start, depth = group.offset + first * lanes, int_field(ints, DEPTHS)
+    for cell in range(lead + steps * lanes):
+        store(x, cell, load(samples, start - lead + cell, 0.0))
+    for lane in range(lanes if shape.baseline else 0):
+        at = sweep_at(ints, position + lane).baseline_at
+        for t in range(steps + shape.order):
+            x[t * lanes + lane] -= parameters[at] + parameters[at + 1] * (first + t - shape.order)
+    for cell in range(np.uint64(start), np.uint64(start + steps * lanes)):
+        differing |= depth[cell] ^ (shape.order + 1)
+    return differing != 0
 
 
 @leaf
@@ -75,19 +59,20 @@ def _residual(row: Floats, x: Floats, order: int, lanes: int, cell: int, depth: 
 
 @leaf
 def log_densities(
-    shape: Shape, group: Group, parameters: Floats, at: int, samples: Floats,
+    shape: Shape, ints: Ints, position: int, parameters: Floats, samples: Floats,
     first: int, steps: int, x: Floats, b: Floats,
 ) -> None:  # fmt: skip
-    """Fill b, for emissions whose parameters begin at `at`. A missing sample gets 0."""
-    lanes, order, cells = group.lanes, shape.order, steps * group.lanes
-    depth = group.depth[group.offset + first * lanes :]
+    """Fill b. A missing sample gets 0."""
+    group = sweep_at(ints, position)
+    lanes, order, cells, at = group.lanes, shape.order, steps * group.lanes, group.emissions_at
+    depth = int_field(ints, DEPTHS)[group.offset + first * lanes :]
     if shape.table:
         for cell in range(cells):
-            sample = np.int64(group.firsts[group.members[cell % lanes]]) + first + cell // lanes
+            sample = sweep_at(ints, position + cell % lanes).first + first + cell // lanes
             for e in range(shape.n_emissions):
                 b[e, cell] = parameters[at + sample * shape.n_emissions + e] if depth[cell] else 0.0
         return
-    irregular = _current(shape, group, parameters, samples, first, steps, x)
+    irregular = _current(shape, ints, position, parameters, samples, first, steps, x)
     now = x[order * lanes :]
     for e in range(shape.n_emissions):
         rows, out = parameters[at + e * (order + 1) * (order + 2) :], b[e]
@@ -126,22 +111,23 @@ def exponentiate(b: Floats, cells: int, top: Floats) -> None:
 
 @leaf
 def pull_densities(
-    shape: Shape, group: Group, parameters: Floats, at: int, samples: Floats, first: int,
+    shape: Shape, ints: Ints, position: int, parameters: Floats, samples: Floats, first: int,
     steps: int, x: Floats, share: Floats, scratch: Floats, by_row: Floats, gradient: Floats,
 ) -> None:  # fmt: skip
     """Carry `share`, the derivative by each log density, back to the parameters.
 
     Coefficients are added to `by_row`. What belongs to these sweeps alone goes to `gradient`.
     """
-    lanes, order, cells = group.lanes, shape.order, steps * group.lanes
-    depth = group.depth[group.offset + first * lanes :]
+    group = sweep_at(ints, position)
+    lanes, order, cells, at = group.lanes, shape.order, steps * group.lanes, group.emissions_at
+    depth = int_field(ints, DEPTHS)[group.offset + first * lanes :]
     if shape.table:
         for cell in range(cells):
-            sample = np.int64(group.firsts[group.members[cell % lanes]]) + first + cell // lanes
+            sample = sweep_at(ints, position + cell % lanes).first + first + cell // lanes
             for e in range(shape.n_emissions):
                 gradient[at + sample * shape.n_emissions + e] = share[e, cell] * (depth[cell] > 0)
         return
-    irregular = _current(shape, group, parameters, samples, first, steps, x)
+    irregular = _current(shape, ints, position, parameters, samples, first, steps, x)
     now = x[order * lanes :]
     pull, by_baseline = scratch[0], scratch[1]
     for cell in range(cells + order * lanes if shape.baseline else 0):
@@ -181,7 +167,7 @@ def pull_densities(
             for cell in range(cells):
                 out[cell] += pull[cell] * weight
     for lane in range(lanes if shape.baseline else 0):
-        place = shape.baselines_at + 2 * np.int64(group.members[lane])
+        place = sweep_at(ints, position + lane).baseline_at
         for t in range(steps + order):
             gradient[place] += by_baseline[t * lanes + lane]
             gradient[place + 1] += by_baseline[t * lanes + lane] * (first + t - order)

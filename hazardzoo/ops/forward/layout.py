@@ -7,18 +7,39 @@ and a slope for each sweep, if the layout has a baseline.
 Gaussian emission e has the standardised residual ``w[0] x[t] + ... + w[p] x[t - p] - c``, and one
 row ``(w, c)`` for each number of earlier samples, 0 to p, that the sweep can supply. A table of
 log densities, samples by emissions, may stand in place of the coefficients.
+
+If the layout is `smoothed`, the gradient goes on with each sample's probability of each base state.
 """
 
+import math
 from collections import defaultdict, namedtuple
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from hazardzoo.arrays import Bools, Floats, Ints
-from hazardzoo.ops.kernel import Packed, helper
+from hazardzoo.ops.kernel import Packed, int_field, leaf
 from hazardzoo.ops.lanes import LANES
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+# Above this, the backward variables say that a floor or an underflow could have mattered.
+LARGEST_BACKWARD = 1e240
+# The forward pass keeps this many numbers for the way back, and the rest is computed again.
+KEPT_NUMBERS = 2**21
+
+# The packed fields. NumPy's integers stop Numba from compiling a helper once for each value.
+(
+    _SHAPE, _SWEEPS, DEPTHS, EMISSION, BASE, HOME,
+    SOURCE, TARGET, ENTRY, ARRIVING, LEAVING, LEAVING_TARGET, LEAVING_BOUNDS,
+) = np.arange(13)  # fmt: skip
+
+# There are n base states, and `smoothed` counts the probabilities that are wanted.
+Shape = namedtuple("Shape", "n n_states n_emissions order table baseline smoothed n_sweeps")
+# Sample t is at ``offset + t * lanes``, and is number ``first + t`` of all the samples. The other
+# lanes hold the sweeps that follow in the layout. Each `_at` is a place among the parameters.
+Sweep = namedtuple("Sweep", "number lanes length offset first chain_at emissions_at baseline_at")
 
 
 @dataclass(frozen=True)
@@ -58,7 +79,7 @@ class Chain:
         return cls(source[order], target[order], entry[order], emission, base, home, pasts * count)
 
 
-def _depths(samples: Floats, order: int) -> Ints:
+def depths(samples: Floats, order: int) -> Ints:
     """Return 0 for a missing sample, else 1 plus the unbroken run before it, up to `order`."""
     present = ~np.isnan(samples)
     depth, run = present.astype(np.uint32), present.copy()
@@ -69,6 +90,16 @@ def _depths(samples: Floats, order: int) -> Ints:
     return depth
 
 
+def is_small(shape: Shape) -> bool:
+    """Tell whether a chain has no memory, and few enough states to fill one vector's lanes."""
+    return shape.n_states == shape.n <= 4 and not shape.order
+
+
+def shape_in(ints: Ints) -> Shape:
+    """Read the shape in Python, as `shape_of` does in a kernel."""
+    return Shape(*ints[ints[2 * _SHAPE] : ints[2 * _SHAPE + 1]].tolist())
+
+
 def pack(
     chain: Chain,
     sweeps: Sequence[Floats],
@@ -77,33 +108,45 @@ def pack(
     order: int = 0,
     table: bool = False,
     baseline: bool = False,
-    lanes: bool = True,
+    smoothed: bool = False,
 ) -> Packed:
-    """Lay out sweeps, with NaN for missing; those of one length and condition share lanes."""
+    """Lay out sweeps, with NaN for missing. Eight of one length and condition share lanes.
+
+    A small chain needs the lanes for its states.
+    """
     conditions = np.zeros(len(sweeps), int) if conditions is None else conditions
-    alike = defaultdict(list)
+    n, firsts = len(chain.home), np.cumsum([0, *map(len, sweeps)])
+    size = n + n * n + chain.n_emissions * (firsts[-1] if table else (order + 1) * (order + 2))
+    baselines_at = size * (conditions.max() + 1)
+    counts = smoothed * firsts[-1] * n, len(sweeps)
+    shape = Shape(n, len(chain.base), chain.n_emissions, order, table, baseline, *counts)
+    lanes, alike = 1 if is_small(shape) else LANES, defaultdict(list)
     for i, sweep in enumerate(sweeps):
-        alike[len(sweep), conditions[i]].append(i)
-    members: list[int] = []
-    groups, depths, samples, offset = [], [], [], 0
-    for (length, condition), waiting in alike.items():
+        alike[len(sweep), size * conditions[i]].append(i)
+    rows, known, samples, offset = [], [], [], 0
+    for (length, at), waiting in alike.items():
         while waiting:
-            width = LANES if lanes and len(waiting) >= LANES else 1
+            width = lanes if len(waiting) >= lanes else 1
             taken, waiting = waiting[:width], waiting[width:]
             offset += order * width
-            groups.append([width, length, condition, offset, len(members)])
-            members += taken
-            depths += [
+            for lane, i in enumerate(taken):
+                places = at, at + n + n * n, baselines_at + 2 * i
+                rows.append(Sweep(i, width, length, offset + lane, firsts[i], *places))
+            known += [
                 np.zeros(order * width, np.uint32),
-                np.column_stack([_depths(sweeps[i], order) for i in taken]).ravel(),
+                np.column_stack([depths(sweeps[i], order) for i in taken]).ravel(),
             ]
             block = np.column_stack([sweeps[i] for i in taken]).ravel()
             samples += [np.zeros(order * width), np.nan_to_num(block, copy=False)]
             offset += length * width
-    firsts = np.cumsum([0, *map(len, sweeps)])
     states, leaving = np.arange(len(chain.base) + 1), np.argsort(chain.source, kind="stable")
     return Packed.of(
-        np.array([chain.n_emissions, order, table, baseline, conditions.max() + 1]),
+        np.array(shape),
+        np.array(rows),
+        np.concatenate(known),
+        chain.emission,
+        chain.base,
+        chain.home,
         chain.source,
         chain.target,
         chain.entry,
@@ -111,46 +154,24 @@ def pack(
         leaving,
         chain.target[leaving],
         np.searchsorted(chain.source[leaving], states),
-        chain.emission,
-        chain.base,
-        chain.home,
-        np.array(groups),
-        np.array(members),
-        firsts,
-        np.concatenate(depths),
         np.empty(0) if table else np.concatenate(samples),
     )
 
 
-Edges = namedtuple(
-    "Edges", "source target entry arriving leaving leaving_target leaving_bounds emission base home"
-)
-Shape = namedtuple("Shape", "n_emissions order table baseline per_condition baselines_at")
-# Up to eight sweeps side by side: sample t of lane l is at ``offset + t * lanes + l``.
-Group = namedtuple("Group", "lanes length parameters_at offset members firsts depth")
+@leaf
+def _record(ints: Ints, field: int, position: int) -> tuple[Any, ...]:
+    row, signed = int_field(ints, field)[8 * position :], np.int64
+    return (
+        signed(row[0]), signed(row[1]), signed(row[2]), signed(row[3]),
+        signed(row[4]), signed(row[5]), signed(row[6]), signed(row[7]),
+    )  # fmt: skip
 
 
-@helper
-def unpack(ints: Ints) -> tuple[Shape, Edges, list[Ints]]:
-    """Return the shape, the edges and every integer field."""
-    f = [ints[ints[2 * i] : ints[2 * i + 1]] for i in range(15)]
-    n_emissions, order, n = np.int64(f[0][0]), np.int64(f[0][1]), f[10].size
-    table = f[0][2] > 0
-    size = n + n * n + n_emissions * (np.int64(f[13][-1]) if table else (order + 1) * (order + 2))
-    shape = Shape(n_emissions, order, table, f[0][3] > 0, size, size * np.int64(f[0][4]))
-    return shape, Edges(f[1], f[2], f[3], f[4], f[5], f[6], f[7], f[8], f[9], f[10]), f
+@leaf
+def shape_of(ints: Ints) -> Shape:
+    return Shape(*_record(ints, _SHAPE, np.int64(0)))
 
 
-@helper
-def group_at(shape: Shape, fields: list[Ints], index: int) -> Group:
-    row = fields[11][5 * index :]
-    lanes, first = np.int64(row[0]), np.int64(row[4])
-    return Group(
-        lanes,
-        np.int64(row[1]),
-        np.int64(row[2]) * shape.per_condition,
-        np.int64(row[3]),
-        fields[12][first : first + lanes],
-        fields[13],
-        fields[14],
-    )
+@leaf
+def sweep_at(ints: Ints, position: int) -> Sweep:
+    return Sweep(*_record(ints, _SWEEPS, position))

@@ -1,6 +1,8 @@
 """The forward algorithm as PyTensor Ops."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -8,20 +10,11 @@ from numpy.typing import ArrayLike
 from pytensor.graph.utils import MissingInputError
 from pytensor.tensor import TensorLike, TensorVariable
 
-from hazardzoo.arrays import Floats, Ints
+from hazardzoo.arrays import Ints
 from hazardzoo.errors import DataError
-from hazardzoo.ops.forward import channel
-from hazardzoo.ops.forward.layout import Chain, pack
-from hazardzoo.ops.forward.passes import evaluate, total_of
-from hazardzoo.ops.kernel import INTS, REALS, TotalOp, kernel
-
-
-@kernel(REALS, REALS, INTS, REALS)
-def _value_and_gradient(
-    parameters: Floats, weights: Floats, ints: Ints, samples: Floats
-) -> tuple[Floats, Floats, Floats]:
-    by_sweep, gradient = evaluate(parameters.copy(), weights, ints, samples, np.zeros(0))
-    return total_of(by_sweep), gradient, by_sweep
+from hazardzoo.ops.forward import channel, few, passes
+from hazardzoo.ops.forward.layout import Chain, is_small, pack, shape_in
+from hazardzoo.ops.kernel import KernelOp, TotalOp
 
 
 class Forward(TotalOp):
@@ -32,19 +25,46 @@ class Forward(TotalOp):
     input is empty, or weights the sweeps in the gradient.
     """
 
-    kernel = _value_and_gradient
+    kernel = passes.value_and_gradient
     n_outputs = 3
 
 
-class ChannelForward(Forward):
-    """`Forward`, from the named values of an ion-channel model."""
+class SmallForward(Forward):
+    """`Forward`, for a small chain."""
 
-    kernel = channel.value_and_gradient
+    kernel = few.value_and_gradient
 
 
-def channel_log_likelihood(values: TensorVariable, *data: TensorVariable) -> TensorVariable:
-    """Return the scalar log likelihood of values, on packed sweeps and a packed mechanism."""
-    return ChannelForward().total(values, *data)
+def forward_for(ints: Ints) -> Forward:
+    """Return the Op that suits a layout, so that only its kernel is compiled."""
+    return SmallForward() if is_small(shape_in(ints)) else Forward()
+
+
+class PullChainParameters(KernelOp):
+    """The derivatives by a channel model's values, given those by its chain's parameters."""
+
+    kernel = channel.parameters_or_pullback
+
+
+class ChainParameters(KernelOp):
+    """The parameters of `Forward`, from a channel's values, an empty vector and its mechanism."""
+
+    kernel = channel.parameters_or_pullback
+
+    def pull_first(
+        self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]
+    ) -> TensorVariable:
+        return PullChainParameters()(inputs[0], cotangents[0], *inputs[2:])
+
+
+@cache
+def channel_log_likelihood(forward: Forward) -> Callable[..., TensorVariable]:
+    """Return what builds the log likelihood of values, on packed sweeps and a packed mechanism."""
+
+    def graph(values: TensorVariable, *data: TensorVariable) -> TensorVariable:
+        return forward.total(ChainParameters()(values, np.empty(0), *data[2:]), *data[:2])
+
+    return graph
 
 
 def _length(tensor: TensorVariable, remedy: str) -> int:
@@ -146,4 +166,4 @@ def hmm_log_likelihood(
     packed = pack(Chain.of(kinds.astype(int)), sweeps, table=table)
     parts = [_shaped("initial", initial, (n,)), _shaped("transition", transition, (n, n)), emission]
     parameters = pt.concatenate([part.ravel() for part in parts])
-    return Forward()(parameters, np.empty(0), *packed.shared())[2]
+    return forward_for(packed.ints)(parameters, np.empty(0), *packed.shared())[2]

@@ -1,311 +1,182 @@
-"""Whole sweeps: the log likelihood, its gradient and the smoothed probabilities.
+"""The forward and backward passes for any chain, along its edges.
 
 Sweeps are cut into blocks that stay in cache. The forward pass keeps the last 16 MB of blocks
 and the prediction at the start of every block; the backward pass recomputes the others.
-
-The scaled pass raises a density below exp(-600) of the sample's largest to that bound. The
-backward variables say how much any such term, or any that underflowed, could matter. Unless that
-is below 1e-20, the sweep is done again in logarithms, so no floor ever reaches the result.
 """
 
 import math
-from collections import namedtuple
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.forward import recursions, segments
-from hazardzoo.ops.forward.emissions import (
-    exponentiate,
-    is_irregular,
-    log_densities,
-    pull_densities,
+from hazardzoo.ops.forward import logs, recursions
+from hazardzoo.ops.forward.emissions import exponentiate, log_densities, pull_densities
+from hazardzoo.ops.forward.layout import (
+    BASE,
+    EMISSION,
+    ENTRY,
+    HOME,
+    KEPT_NUMBERS,
+    LARGEST_BACKWARD,
+    LEAVING,
+    SOURCE,
+    TARGET,
+    Shape,
+    shape_of,
+    sweep_at,
 )
-from hazardzoo.ops.forward.layout import Edges, Shape, group_at, unpack
-from hazardzoo.ops.kernel import helper, leaf
-from hazardzoo.ops.lanes import LANES, load, store, zero_lanes
-
-_KEPT_NUMBERS = 2**21
-_LARGEST_BACKWARD = 1e240
-
-Work = namedtuple("Work", "cells kept g w share x scratch checkpoints summaries")
-Moves = namedtuple("Moves", "chance leaving_chance matrix transposed rows four in_logs")
-
-
-@helper
-def _moves(edges: Edges, matrix: Floats, stride: int, lanes: int, in_logs: bool) -> Moves:
-    count, four = edges.entry.size, edges.base.size <= 4 and lanes == 1 and not in_logs
-    chance, leaving = np.zeros(count), np.zeros(count)
-    dense, transposed, rows = np.zeros((4, 4)), np.zeros((4, 4)), np.zeros(4, np.int64)
-    for k in range(count):
-        chance[k] = math.log(matrix[edges.entry[k]]) if in_logs else matrix[edges.entry[k]]
-        leaving[k] = matrix[edges.entry[edges.leaving[k]]]
-        if four:
-            i, j = edges.source[k], edges.target[k]
-            dense[i, j] = transposed[j, i] = chance[k]
-    for i in range(edges.base.size if four else 0):
-        rows[i] = edges.emission[i] * stride
-    return Moves(chance, leaving, dense, transposed, rows, four, in_logs)
+from hazardzoo.ops.kernel import INTS, REALS, helper, int_field, kernel, leaf
+from hazardzoo.ops.lanes import LANES, aligned, load, store, zero_lanes
 
 
 @leaf
 def _advance(
-    edges: Edges, moves: Moves, b: Floats, a: Floats, c: Floats, top: Floats,
-    predicted: Floats, steps: int, lanes: int, logs: Floats,
+    ints: Ints, chance: Floats, b: Floats, a: Floats, c: Floats, top: Floats,
+    predicted: Floats, steps: int, lanes: int, values: Floats,
 ) -> None:  # fmt: skip
     """Run forward through a block of log densities, adding each lane's log likelihood."""
-    if moves.in_logs:
-        recursions.forward_in_logs(edges, moves.chance, b, a, c, predicted, steps, lanes)
-        for cell in range(steps * lanes):
-            logs[cell % lanes] -= c[cell]
-        return
     exponentiate(b, steps * lanes, top)
     if lanes == 1:
-        total = 0.0
-        for cell in range(steps):
-            total += top[cell]
-        logs[0] += total
-        if moves.four:
-            logs[0] += recursions.forward_four(
-                moves.transposed, moves.rows, b, a, c, predicted, steps
-            )
-            return
-        recursions.forward_sparse(edges, moves.chance, b, a, c, predicted, steps, lanes, 0.0)
+        recursions.forward(ints, chance, b, a, c, predicted, steps, lanes, 0.0)
     else:
-        zero = zero_lanes()
-        for cell in range(0, steps * lanes, lanes):
-            store(logs, 0, load(logs, 0, zero) + load(top, cell, zero))
-        recursions.forward_sparse(edges, moves.chance, b, a, c, predicted, steps, lanes, zero)
+        recursions.forward(ints, chance, b, a, c, predicted, steps, lanes, zero_lanes())
     for lane in range(lanes):
-        product = 1.0
-        for cell in range(lane, steps * lanes, lanes):
-            product *= c[cell]
+        total, product = 0.0, 1.0
+        for t in range(steps):
+            total += load(top, t * lanes + lane, 0.0)
+            product *= load(c, t * lanes + lane, 0.0)
             if not 1e-50 < product < 1e50:
-                logs[lane] -= math.log(product)
-                product = 1.0
-        logs[lane] -= math.log(product)
+                total, product = total - math.log(product), 1.0
+        values[lane] += total - math.log(product)
 
 
 @leaf
 def _retreat(
-    edges: Edges, moves: Moves, b: Floats, a: Floats, c: Floats, g: Floats, w: Floats,
-    weight: Floats, final: bool, steps: int, lanes: int, by_edge: Floats, ending: Floats,
-) -> bool:  # fmt: skip
-    """Run backward through a block; return whether the scaled pass can be trusted."""
-    if moves.in_logs:
-        recursions.backward_in_logs(
-            edges, moves.chance, b, a, c, g, w, weight, final, steps, lanes, by_edge
-        )
-        return True
-    for lane in range(lanes):
-        ending[lane] = weight[lane] if final else 0.0
-    chance = moves.leaving_chance
-    if moves.four:
-        recursions.backward_four(moves.matrix, moves.rows, b, c, g, w, ending[0], steps)
-        sums, largest = recursions.sums_of_four(a, c, g, w, steps)
-        for k in range(by_edge.size):
-            by_edge[k] += sums[4 * edges.source[k] + edges.target[k]]
-        return largest < _LARGEST_BACKWARD
+    ints: Ints, chance: Floats, b: Floats, a: Floats, c: Floats, g: Floats, w: Floats,
+    ending: Floats, steps: int, lanes: int, by_matrix: Floats, share: Floats,
+) -> float:  # fmt: skip
+    """Run backward through a block, and sum the smoothed probabilities by emission in `share`.
+
+    Return the sum of ``c |g|``.
+    """
     if lanes == 1:
-        recursions.backward_sparse(edges, chance, b, c, g, w, ending, steps, lanes, 0.0)
+        recursions.backward(ints, chance, b, c, g, w, ending, steps, lanes, 0.0)
     else:
-        recursions.backward_sparse(edges, chance, b, c, g, w, ending, steps, lanes, zero_lanes())
-    stride, largest = a.shape[1], 0.0
-    for k in range(by_edge.size):
-        here, later, total = edges.source[k] * stride, edges.target[k] * stride + lanes, 0.0
+        recursions.backward(ints, chance, b, c, g, w, ending, steps, lanes, zero_lanes())
+    source, target, entry = int_field(ints, SOURCE), int_field(ints, TARGET), int_field(ints, ENTRY)
+    stride, size = a.shape[1], 0.0
+    for k in range(entry.size):
+        here, later, total = source[k] * stride, target[k] * stride + lanes, 0.0
         for cell in range(steps * lanes):
             total += load(a, here + cell, 0.0) * load(w, later + cell, 0.0)
-        by_edge[k] += total
-    for i in range(edges.base.size):
+        by_matrix[entry[k]] += total
+    for cell in range(share.size):
+        store(share, cell, 0.0)
+    for i in range(len(a)):
+        out = int_field(ints, EMISSION)[i] * stride
         for cell in range(steps * lanes):
-            largest += abs(load(g, i * stride + cell, 0.0)) * c[cell]
-    return largest < _LARGEST_BACKWARD
-
-
-@leaf
-def _shares(edges: Edges, a: Floats, g: Floats, cells: int, share: Floats) -> None:
-    """Sum the smoothed probabilities by emission."""
-    for e in range(share.shape[0]):
-        for cell in range(cells):
-            share[e, cell] = 0.0
-    for i in range(edges.base.size):
-        out = share[edges.emission[i]]
-        for cell in range(cells):
-            out[cell] += a[i, cell] * g[i, cell]
+            backward = load(g, i * stride + cell, 0.0)
+            size += abs(backward) * c[cell]
+            store(share, out + cell, load(share, out + cell, 0.0) + a[i, cell] * backward)
+    return size
 
 
 @helper
-def _aligned(layers: int, rows: int, stride: int) -> Floats:
-    """Allocate on a cache line's boundary, so that no vector straddles two."""
-    spare = np.empty(layers * rows * stride + LANES)
-    skip = -np.int64(spare.ctypes.data // 8) % LANES
-    return spare[skip : skip + layers * rows * stride].reshape((layers, rows, stride))
+def _rows(count: int, stride: int) -> Floats:
+    return aligned(np.empty(count * stride + LANES))[: count * stride].reshape((count, stride))
 
 
 @helper
-def _workspace(shape: Shape, n_states: int, groups: Ints) -> Work:
-    cells = segments.CELLS if n_states <= 16 else 128
-    rows, stride, one = max(n_states, 4), cells + LANES, np.int64(1)
-    blocks = widest = one
-    for at in range(0, groups.size, 5):
-        blocks = max(blocks, (np.int64(groups[at]) * np.int64(groups[at + 1]) - 1) // cells + 1)
-        widest = max(widest, np.int64(groups[at]))
-    slots = max(1, min(blocks, _KEPT_NUMBERS // ((rows + shape.n_emissions + 1) * stride)))
-    lagged = cells + shape.order * LANES
-    return Work(
-        cells,
-        # One piece for a, b and c: malloc returns several to the system after every call.
-        _aligned(slots, rows + shape.n_emissions + 1, stride),
-        _aligned(one, rows, stride)[0],
-        _aligned(one, rows, stride)[0],
-        _aligned(one, shape.n_emissions, stride)[0],
-        _aligned(one, one, lagged)[0, 0],
-        _aligned(one, 2 * one, lagged)[0],
-        np.zeros((blocks, rows * widest)),
-        _aligned(one, slots, segments.SUMMARY * one)[0],
-    )
+def _add_group(
+    shape: Shape, ints: Ints, position: int, parameters: Floats, samples: Floats,
+    weight: Floats, values: Floats, gradient: Floats,
+) -> bool:  # fmt: skip
+    """Find the log likelihoods of the sweeps side by side at `position`, and add their gradient.
 
-
-@helper
-def evaluate(
-    parameters: Floats, weights: Floats, ints: Ints, samples: Floats, states: Floats
-) -> tuple[Floats, Floats]:
-    """Return each sweep's log likelihood, and the gradient of their sum with `weights`.
-
-    Empty `weights` are all 1. Unless `states` is empty, it receives the smoothed probabilities,
-    as samples by base states.
+    Return whether that can be trusted. If not, the entries that sweeps share are left alone.
     """
-    shape, edges, fields = unpack(ints)
-    n, n_states = edges.home.size, edges.base.size
-    work = _workspace(shape, n_states, fields[11])
-    by_sweep, gradient = np.zeros(fields[12].size), np.zeros(parameters.size)
-    g, w, x, slots = work.g, work.w, work.x, work.kept.shape[0]
-    # NumPy's types stop Numba from compiling the helpers once more, for these very values.
-    index = np.int64(0)
-    in_logs: Any = np.bool_(False)
-    while 5 * index < fields[11].size:
-        group = group_at(shape, fields, index)
-        lanes, chain_at = group.lanes, group.parameters_at
-        at, span, nothing = chain_at + n + n * n, work.cells // lanes, -np.inf if in_logs else 0.0
-        blocks = (group.length - 1) // span + 1
-        moves = _moves(edges, parameters[chain_at + n :], g.shape[1], lanes, in_logs)
-        predicted, later = np.zeros(g.shape[0] * lanes), np.zeros(g.shape[0] * lanes)
-        logs, weight, by_edge = np.zeros(lanes), np.zeros(lanes), np.zeros(edges.entry.size)
-        by_row = np.zeros(0 if shape.table else chain_at + shape.per_condition - at)
-        segmented = np.zeros(blocks, np.int64)
-        for i in range(predicted.size):
-            predicted[i] = later[i] = nothing
+    group, entry, home = sweep_at(ints, position), int_field(ints, ENTRY), int_field(ints, HOME)
+    lanes, n, matrix_at = group.lanes, shape.n_states, group.chain_at + shape.n
+    span = (512 if n <= 16 else 128) // lanes
+    blocks, stride, rows = (group.length - 1) // span + 1, (span + 1) * lanes, n + shape.n_emissions + 1
+    stride += -stride % LANES
+    slots = KEPT_NUMBERS // (rows * stride) + 1
+    slots = slots if slots < blocks else blocks
+    # One piece for a, b and c: malloc returns several to the system after every call.
+    kept, g, w = _rows(slots * rows, stride), _rows(n, stride), _rows(n, stride)
+    share, scratch = _rows(shape.n_emissions, stride), _rows(np.int64(3), stride + shape.order * LANES)
+    checkpoints, later = np.zeros((blocks + 1) * n * lanes), np.zeros(n * lanes)
+    chance, leaving, ending = np.empty(entry.size), np.empty(entry.size), np.empty(lanes)
+    by_matrix, again = np.zeros(shape.n * shape.n), np.zeros(lanes)
+    by_row = np.zeros(0 if shape.table else shape.n_emissions * (shape.order + 1) * (shape.order + 2))
+    for k in range(entry.size):
+        chance[k] = parameters[matrix_at + entry[k]]
+        leaving[k] = parameters[matrix_at + entry[int_field(ints, LEAVING)[k]]]
+    for i in range(shape.n * lanes):
+        checkpoints[home[i // lanes] * lanes + i % lanes] = parameters[group.chain_at + i // lanes]
+
+    # One loop runs out and back, so that the forward step is compiled only once.
+    for turn in range(2 * blocks):
+        returning = turn >= blocks
+        block = 2 * blocks - 1 - turn if returning else turn
+        first, at = block * span, block % slots * rows
+        steps = span if block < blocks - 1 else group.length - first
+        a, b, c = kept[at : at + n], kept[at + n : at + rows - 1], kept[at + rows - 1]
+        if not returning or block < blocks - slots:
+            predicted = checkpoints[(block + 1) * later.size :]
+            for i in range(later.size):
+                predicted[i] = checkpoints[block * later.size + i]
+            log_densities(shape, ints, position, parameters, samples, first, steps, scratch[2], b)
+            added = again if returning else values
+            _advance(ints, chance, b, a, c, scratch[0], predicted, steps, lanes, added)
+        if not returning:
+            continue
         for lane in range(lanes):
-            sweep = np.int64(group.members[lane])
-            weight[lane] = weights[sweep] if weights.size else 1.0
+            ending[lane] = weight[lane] if turn == blocks else 0.0
+        for i in range(later.size):
+            w[i // lanes, steps * lanes + i % lanes] = later[i]
+        size = _retreat(ints, leaving, b, a, c, g, w, ending, steps, lanes, by_matrix, share)
+        if not size < LARGEST_BACKWARD:
+            return False
+        for i in range(later.size):
+            later[i] = w[i // lanes, i % lanes]
+        pull_densities(
+            shape, ints, position, parameters, samples, first, steps,
+            scratch[2], share, scratch, by_row, gradient,
+        )  # fmt: skip
+        for cell in range(steps * lanes if shape.smoothed else 0):
+            sample = sweep_at(ints, position + cell % lanes).first + first + cell // lanes
+            place = gradient.size - shape.smoothed + sample * shape.n
             for i in range(n):
-                chance = parameters[chain_at + i]
-                predicted[edges.home[i] * lanes + lane] = math.log(chance) if in_logs else chance
-            for i in range(2 if shape.baseline else 0):
-                gradient[shape.baselines_at + 2 * sweep + i] = 0.0
+                gradient[place + int_field(ints, BASE)[i]] += a[i, cell] * g[i, cell]
+    for i in range(shape.n * lanes):
+        gradient[group.chain_at + i // lanes] += later[home[i // lanes] * lanes + i % lanes]
+    for k in range(by_matrix.size):
+        gradient[matrix_at + k] += by_matrix[k]
+    for k in range(by_row.size):
+        gradient[group.emissions_at + k] += by_row[k]
+    return True
 
-        # One loop runs out and back, so that the forward step is compiled only once.
-        trusted, coefficients, scratch = True, parameters[at:], work.scratch[0]
-        relative, normals = np.zeros((4, 4)), np.zeros((shape.n_emissions, 3))
-        can_segment = (
-            moves.four
-            and len(normals) <= 4
-            and not (shape.table or shape.baseline or shape.order + states.size > 0)
-            and segments.prepare(moves.matrix, n_states, coefficients, relative, normals)
-        )
-        for turn in range(2 * blocks):
-            returning = turn >= blocks
-            block = 2 * blocks - 1 - turn if returning else turn
-            first, saved = block * span, work.checkpoints[block]
-            steps, slot = min(span, group.length - first), block % slots
-            kept, summary = work.kept[slot], work.summaries[slot]
-            a, b, c = kept[: len(g)], kept[len(g) : -1], kept[-1]
-            if not returning and can_segment and block < blocks - 1:
-                segmented[block] = not is_irregular(shape, group, first, steps)
-            for lane in range(lanes if turn == blocks else 0):
-                by_sweep[group.members[lane]] = logs[lane]
-            if not returning or block < blocks - slots:
-                for i in range(predicted.size):
-                    saved[i] = predicted[i] = saved[i] if returning else predicted[i]
-                # A segmented block has no use for c, and keeps its samples there.
-                if segmented[block]:
-                    logs[0] += segments.forward(
-                        relative, moves.rows, normals, samples[group.offset + first :],
-                        c, b, scratch, summary, predicted, kept.size,
-                    )  # fmt: skip
-                else:
-                    log_densities(shape, group, parameters, at, samples, first, steps, x, b)
-                    _advance(edges, moves, b, a, c, scratch, predicted, steps, lanes, logs)
-            if not returning:
-                continue
-            if segmented[block]:
-                sums, largest = segments.backward(
-                    moves.matrix, moves.transposed, moves.rows, n_states, coefficients,
-                    c, b, summary, g, scratch, later, by_row, kept.size,
-                )  # fmt: skip
-                for k in range(by_edge.size):
-                    by_edge[k] += sums[4 * edges.source[k] + edges.target[k]]
-                trusted = largest < _LARGEST_BACKWARD
-                if trusted:
-                    continue
-                break
-            for i in range(later.size):
-                w[i // lanes, steps * lanes + i % lanes] = later[i]
-            trusted = _retreat(
-                edges, moves, b, a, c, g, w, weight, turn == blocks, steps, lanes, by_edge, scratch
-            )
+
+@kernel(REALS, REALS, INTS, REALS)
+def value_and_gradient(
+    parameters: Floats, weights: Floats, ints: Ints, samples: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Return the total, its gradient with any `weights`, and each sweep's log likelihood."""
+    shape, position = shape_of(ints), np.int64(0)
+    total, by_sweep = np.zeros(1), np.zeros(shape.n_sweeps)
+    gradient = np.zeros(parameters.size + shape.smoothed)
+    while position < shape.n_sweeps:
+        lanes = sweep_at(ints, position).lanes
+        weight, values = np.empty(lanes), np.zeros(lanes)
+        for lane in range(lanes):
+            weight[lane] = weights[sweep_at(ints, position + lane).number] if weights.size else 1.0
+        trusted = _add_group(shape, ints, position, parameters, samples, weight, values, gradient)
+        for lane in range(lanes):
+            value = values[lane]
             if not trusted:
-                break
-            for i in range(later.size):
-                later[i] = w[i // lanes, i % lanes]
-            _shares(edges, a, g, steps * lanes, work.share)
-            pull_densities(
-                shape, group, parameters, at, samples, first, steps,
-                x, work.share, work.scratch, by_row, gradient,
-            )  # fmt: skip
-            for cell in range(steps * lanes if states.size else 0):
-                sample = np.int64(group.firsts[group.members[cell % lanes]]) + first + cell // lanes
-                for i in range(n):
-                    states[sample * n + i] = 0.0
-                for i in range(n_states):
-                    states[sample * n + edges.base[i]] += a[i, cell] * g[i, cell]
-        if trusted:
-            for i in range(n * lanes):
-                slope = later[edges.home[i // lanes] * lanes + i % lanes]
-                gradient[chain_at + i // lanes] += (
-                    weight[i % lanes] * recursions.capped_exp(slope) if in_logs else slope
-                )
-            for k in range(by_edge.size):
-                gradient[chain_at + n + edges.entry[k]] += by_edge[k]
-            for k in range(by_row.size):
-                gradient[at + k] += by_row[k]
-            index += 1
-        in_logs = not trusted
-    return by_sweep, gradient
-
-
-@helper
-def total_of(by_sweep: Floats) -> Floats:
-    """Sum the sweeps into the vector of one number that an Op returns."""
-    total = np.zeros(1)
-    for sweep in range(by_sweep.size):
-        total[0] += by_sweep[sweep]
-    return total
-
-
-def read_only[T: np.generic](array: NDArray[T]) -> NDArray[T]:
-    """Give an array the type that the Ops pass, so that nothing is compiled a second time."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
-
-
-def smooth(parameters: Floats, ints: Ints, samples: Floats, size: int) -> Floats:
-    """Return the smoothed probabilities: `size` numbers, samples by base states."""
-    states = np.zeros(size)
-    evaluate(
-        np.array(parameters), read_only(np.empty(0)), read_only(ints), read_only(samples), states
-    )
-    return states
+                value = logs.add_sweep(parameters, ints, samples, position, weight[lane], gradient)
+            by_sweep[sweep_at(ints, position).number] = value
+            total[0] += value
+            position += 1
+    return total, gradient, by_sweep

@@ -1,60 +1,71 @@
 """Paths of the hidden chain: the likeliest one, and random ones."""
 
-import math
-
 import numpy as np
+from numba import types
+from numpy.lib.stride_tricks import sliding_window_view
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.forward.emissions import log_densities
-from hazardzoo.ops.forward.layout import group_at, unpack
-from hazardzoo.ops.kernel import helper
+from hazardzoo.ops.forward.layout import Chain, depths
+from hazardzoo.ops.kernel import INTS, MATRIX, REALS, kernel
 
-_BLOCK = 256
+_BLOCK = 4096
 
 
-@helper
-def viterbi(parameters: Floats, ints: Ints, samples: Floats) -> Ints:
-    """Return the likeliest state of the chain at each sample. The layout must have no lanes."""
-    shape, edges, fields = unpack(ints)
-    n, n_states = edges.home.size, edges.base.size
-    path = np.zeros(fields[13][-1], np.int64)
-    b, x = np.zeros((shape.n_emissions, _BLOCK)), np.zeros(_BLOCK + shape.order)
-    log_chance, best, score = np.zeros(edges.entry.size), np.zeros(n_states), np.zeros(n_states)
-    for index in range(fields[12].size):
-        group = group_at(shape, fields, index)
-        chain_at, came_from = group.parameters_at, np.zeros((group.length, n_states), np.uint16)
-        for k in range(log_chance.size):
-            log_chance[k] = math.log(parameters[chain_at + n + edges.entry[k]])
-        for i in range(n_states):
-            home = edges.home[edges.base[i]] == i
-            best[i] = math.log(parameters[chain_at + edges.base[i]]) if home else -np.inf
-        state = 0
-        for t in range(group.length):
-            if t % _BLOCK == 0:
-                steps = min(_BLOCK, group.length - t)
-                log_densities(
-                    shape, group, parameters, chain_at + n + n * n, samples, t, steps, x, b
-                )
-            state = 0
-            for i in range(n_states):
-                score[i] = best[i] + b[edges.emission[i], t % _BLOCK]
-                state = i if score[i] > score[state] else state
-            for j in range(n_states):
-                best[j] = -np.inf
-                for k in range(edges.arriving[j], edges.arriving[j + 1]):
-                    candidate = score[edges.source[k]] - score[state] + log_chance[k]
-                    if candidate > best[j]:
-                        best[j], came_from[t, j] = candidate, edges.source[k]
-        for t in range(group.length - 1, -1, -1):
-            path[np.int64(group.firsts[group.members[0]]) + t] = state
-            state = int(came_from[t - 1, state])
+@kernel(MATRIX, INTS, INTS, INTS, REALS, types.float64[::1], types.uint16[:, ::1])
+def _extend(
+    densities: Floats, emission: Ints, source: Ints, target: Ints, chances: Floats,
+    best: Floats, came_from: Ints,
+) -> Floats:  # fmt: skip
+    """Move each state's `best` log probability over some samples; return it before the last step."""
+    score = np.empty(best.size)
+    for t in range(len(densities)):
+        top = -np.inf
+        for i in range(best.size):
+            score[i], best[i] = best[i] + densities[t, emission[i]], -np.inf
+            top = score[i] if score[i] > top else top
+        for k in range(chances.size):
+            candidate = score[source[k]] - top + chances[k]
+            if candidate > best[target[k]]:
+                best[target[k]], came_from[t, target[k]] = candidate, source[k]
+    return score
+
+
+@kernel(types.uint16[:, ::1], types.int64, types.int64[::1])
+def _trace_back(came_from: Ints, state: int, path: Ints) -> None:
+    for t in range(path.size - 1, -1, -1):
+        path[t], state = state, came_from[t - 1, state]
+
+
+def viterbi(chain: Chain, parameters: Floats, order: int, samples: Floats) -> Ints:
+    """Return the chain's likeliest state at each sample of a sweep with no baseline.
+
+    `parameters` are those of the sweep's condition.
+    """
+    n, size = len(chain.home), len(chain.base)
+    best, came_from = np.full(size, -np.inf), np.zeros((len(samples), size), np.uint16)
+    with np.errstate(divide="ignore"):
+        best[chain.home], chances = np.log(parameters[:n]), np.log(parameters[n + chain.entry])
+    rows = parameters[n + n * n :].reshape(chain.n_emissions, order + 1, order + 2)
+    edges = [part.astype(np.uint32) for part in (chain.emission, chain.source, chain.target)]
+    windows = sliding_window_view(np.append(np.zeros(order), np.nan_to_num(samples)), order + 1)
+    known = depths(samples, order)
+    for first in range(0, len(samples), _BLOCK):
+        part = slice(first, first + _BLOCK)
+        densities = np.zeros((len(known[part]), chain.n_emissions))
+        for depth in range(order + 1):
+            row, here = rows[:, depth], known[part] == depth + 1
+            z = windows[part][here, ::-1] @ row[:, :-1].T - row[:, -1]
+            densities[here] = np.log(row[:, 0]) - 0.5 * z * z
+        score = _extend(densities, *edges, chances, best, came_from[part])
+    path = np.empty(len(samples), np.int64)
+    _trace_back(came_from, score.argmax(), path)
     return path
 
 
-@helper
+@kernel(MATRIX, REALS)
 def walk(cumulative: Floats, uniforms: Floats) -> Ints:
     """Draw a path from cumulative transition rows, followed by a row for the first state."""
-    path, state = np.zeros(uniforms.size, np.int64), cumulative.shape[0] - 1
+    path, state = np.empty(uniforms.size, np.int64), cumulative.shape[0] - 1
     for t in range(uniforms.size):
         row, state = cumulative[state], 0
         while state < row.size - 1 and row[state] <= uniforms[t] * row[-1]:
