@@ -159,14 +159,19 @@ def _across(instruction: str) -> Any:
 lane_sum, lane_product = _across("fadd"), _across("fmul")
 
 
-@intrinsic
-def larger(_context: Any, left: Any, _right: Any) -> Any:
-    """Take the first where it is greater, and otherwise (NaN included) the second."""
+def _choice(comparison: str) -> Any:
+    @intrinsic
+    def choose(_context: Any, left: Any, _right: Any) -> Any:
+        def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(comparison, *arguments), *arguments)
 
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
+        return left(left, left), generate
 
-    return left(left, left), generate
+    return choose
+
+
+# Each takes the second where either is NaN.
+larger, smaller = _choice(">"), _choice("<")
 
 
 def _define(operation: Any, instruction: str) -> None:

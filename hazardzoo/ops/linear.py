@@ -15,11 +15,12 @@ from hazardzoo.ops.kernel import (
     Packed,
     int_field,
     kernel,
-    leaf,
     real_field,
 )
+from hazardzoo.ops.lanes import load, spread, store, zero_sixteen
 
 _SIZE, _PANELS, _COLUMNS, _MATRICES, _TARGETS, _SOURCES, _ENTRIES, _CONSTANT = range(8)
+_ROWS_IN_CACHE = 1024
 
 
 class Panel(NamedTuple):
@@ -54,19 +55,6 @@ def pack_linear_map(panels: Sequence[Panel], entries: sparse.coo_array, constant
     )
 
 
-@leaf
-def _four_columns(start: int, j: int, width: int, height: int) -> tuple[np.uint64, ...]:
-    """Say where four columns begin, so that one pass over the rows serves them all.
-
-    The last column stands in for any beyond it.
-    """
-    step = np.uint64(height)
-    a = np.uint64(start) + np.uint64(j) * step
-    b = a + step if j + 1 < width else a
-    c = b + step if j + 2 < width else b
-    return a, b, c, c + step if j + 3 < width else c
-
-
 @kernel(REALS, INTS, REALS)
 def apply_map(coefficients: Floats, ints: Ints, reals: Floats) -> Floats:
     """Return the predictor."""
@@ -76,17 +64,22 @@ def apply_map(coefficients: Floats, ints: Ints, reals: Floats) -> Floats:
     for i in range(constant.size):
         result[i] = constant[i]
     for p in range(0, panels.size, 5):
-        first, height, width = np.uint64(panels[p]), np.uint64(panels[p + 1]), panels[p + 2]
-        for j in range(0, width, 4):
-            a, b, c, d = _four_columns(panels[p + 3], j, width, height)
-            at = panels[p + 4] + j
-            by_a = coefficients[columns[at]]
-            by_b = coefficients[columns[at + 1]] if b > a else 0.0
-            by_c = coefficients[columns[at + 2]] if c > b else 0.0
-            by_d = coefficients[columns[at + 3]] if d > c else 0.0
-            for i in range(height):
-                pair = by_a * matrices[a + i] + by_b * matrices[b + i]
-                result[first + i] += pair + by_c * matrices[c + i] + by_d * matrices[d + i]
+        first, height = np.int64(panels[p]), np.int64(panels[p + 1])
+        start, place, row = np.int64(panels[p + 3]), panels[p + 4], 0
+        # A run of rows stays in registers until all its columns have been added.
+        while row + 16 <= height:
+            totals = zero = zero_sixteen()
+            for j in range(panels[p + 2]):
+                column = load(matrices, start + np.int64(j) * height + row, zero)
+                totals = totals + spread(coefficients[columns[place + j]], zero) * column
+            store(result, first + row, load(result, first + row, zero) + totals)
+            row += 16
+        for i in range(row, height):
+            total = 0.0
+            for j in range(panels[p + 2]):
+                entry = load(matrices, start + np.int64(j) * height + i, 0.0)
+                total += coefficients[columns[place + j]] * entry
+            result[first + i] += total
     targets, sources = int_field(ints, _TARGETS), int_field(ints, _SOURCES)
     entries = real_field(ints, reals, _ENTRIES)
     for e in range(entries.size):
@@ -101,17 +94,14 @@ def apply_transpose(cotangent: Floats, coefficients: Floats, ints: Ints, reals: 
     matrices = real_field(ints, reals, _MATRICES)
     result = np.zeros(coefficients.size)
     for p in range(0, panels.size, 5):
-        first, height, width = np.uint64(panels[p]), np.uint64(panels[p + 1]), panels[p + 2]
-        for j in range(0, width, 4):
-            a, b, c, d = _four_columns(panels[p + 3], j, width, height)
-            by_a = by_b = by_c = by_d = 0.0
-            for i in range(height):
-                entry = cotangent[first + i]
-                by_a, by_b = by_a + entry * matrices[a + i], by_b + entry * matrices[b + i]
-                by_c, by_d = by_c + entry * matrices[c + i], by_d + entry * matrices[d + i]
-            totals = by_a, by_b, by_c, by_d
-            for k in range(j, j + 4 if j + 4 < width else width):
-                result[columns[panels[p + 4] + k]] += totals[k - j]
+        first, height = np.uint64(panels[p]), np.uint64(panels[p + 1])
+        for row in range(np.uint64(0), height, np.uint64(_ROWS_IN_CACHE)):
+            count = height - row if height - row < _ROWS_IN_CACHE else np.uint64(_ROWS_IN_CACHE)
+            for j in range(np.uint64(panels[p + 2])):
+                start, total = panels[p + 3] + j * height + row, 0.0
+                for i in range(count):
+                    total += cotangent[first + row + i] * matrices[start + i]
+                result[columns[panels[p + 4] + j]] += total
     targets, sources = int_field(ints, _TARGETS), int_field(ints, _SOURCES)
     entries = real_field(ints, reals, _ENTRIES)
     for e in range(entries.size):

@@ -11,8 +11,8 @@ from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
 from hazardzoo.arrays import Floats
-from hazardzoo.ops.kernel import INDEX, NOTHING, VECTOR, in_order, kernel, leaf
-from hazardzoo.ops.lanes import Lanes, larger, spread
+from hazardzoo.ops.kernel import INDEX, NOTHING, REALS, VECTOR, in_order, kernel, leaf
+from hazardzoo.ops.lanes import Lanes, larger, load, smaller, spread, store, zero_four, zero_sixteen
 
 LOG_2 = math.log(2)
 # log 2 in two parts, the first short enough that its product with an exponent is exact.
@@ -72,19 +72,33 @@ _exp2 = _exponential([*_SLOPE.convert(kind=Polynomial).coef[::-1].tolist(), 1], 
 
 # Reordering would undo the care taken over rounding.
 @in_order
-def exponential(x: float) -> float:
-    """Return exp(x) to 3 ulp: 0 below -708, and infinity above 709.4."""
-    clipped = _LARGEST if x > _LARGEST else x
-    rounded = clipped * (1 / LOG_2) + _ROUNDER
-    exponent = rounded - _ROUNDER
-    return _exp(x, rounded, (clipped - exponent * _LOG_2_HIGH) - exponent * _LOG_2_LOW)
+def _exp_at(source: Floats, target: Floats, at: int, like: Lanes) -> None:
+    x, rounder = load(source, at, like), spread(_ROUNDER, like)
+    clipped = smaller(spread(_LARGEST, like), x)
+    rounded = clipped * spread(1 / LOG_2, like) + rounder
+    exponent = rounded - rounder
+    rest = (clipped - exponent * spread(_LOG_2_HIGH, like)) - exponent * spread(_LOG_2_LOW, like)
+    store(target, at, _exp(x, rounded, rest))
 
 
-@kernel(VECTOR, INDEX, INDEX, returns=NOTHING)
+@kernel(REALS, VECTOR, INDEX, INDEX, returns=NOTHING)
+def exp_into(source: Floats, target: Floats, first: int, last: int) -> None:
+    """Exponentiate ``source[first:last]`` to 3 ulp: 0 below -708, and infinity above 709.4."""
+    # One vector's steps wait on each other, so several are taken at once.
+    while first + 16 <= last:
+        _exp_at(source, target, first, zero_sixteen())
+        first += 16
+    while first + 4 <= last:
+        _exp_at(source, target, first, zero_four())
+        first += 4
+    while first < last:
+        _exp_at(source, target, first, 0.0)
+        first += 1
+
+
+@leaf
 def exp_in_place(values: Floats, first: int, last: int) -> None:
-    """Apply `exponential` to ``values[first:last]``."""
-    for i in range(np.uint64(first), np.uint64(last)):
-        values[i] = exponential(values[i])
+    exp_into(values, values, first, last)
 
 
 @leaf

@@ -24,7 +24,7 @@ from hazardzoo.ops.piecewise.likelihood import (
     value_and_gradient,
 )
 from hazardzoo.ops.piecewise.op import PiecewiseExponential
-from hazardzoo.ops.vector_math import exp_in_place
+from hazardzoo.ops.vector_math import exp_into
 
 _NO_WEIGHTS = np.empty(0)
 
@@ -73,7 +73,7 @@ class HazardLikelihood(Likelihood):
         by_scales = [cells_on_two_scales, on_two_scales]
         if self.rows.second is None:
             by_scales = [cells_on_one_scale, on_one_scale]
-        shared = [exp_in_place, pattern_hazard, row_hazards, value_and_gradient, expected_by_row]
+        shared = [exp_into, pattern_hazard, row_hazards, value_and_gradient, expected_by_row]
         return [*by_scales, *shared, *super().kernels]
 
     def rough_information(self, start: Floats) -> BorderedMatrix:

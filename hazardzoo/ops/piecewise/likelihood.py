@@ -18,7 +18,7 @@ from hazardzoo.ops.kernel import (
     real_field,
 )
 from hazardzoo.ops.piecewise import layout as at
-from hazardzoo.ops.vector_math import exp_in_place, exponential
+from hazardzoo.ops.vector_math import exp_in_place, exp_into
 
 _STEPS_A_CELL = 16
 
@@ -33,10 +33,7 @@ def row_hazards(predictor: Floats, ints: Ints, reals: Floats) -> Floats:
     if order.size:
         for r in range(n_rows):
             hazard[r] = predictor[order[r]]
-        exp_in_place(hazard, 0, n_rows)
-    else:
-        for r in range(n_rows):
-            hazard[r] = exponential(predictor[r])
+    exp_into(hazard if order.size else predictor, hazard, 0, n_rows)
     return hazard
 
 
@@ -58,9 +55,7 @@ def pattern_hazard(
         for k in range(first, last):
             hazard[k] += weight * predictor[start + k]
     # Whole vector lanes: the few spare cells cost less than a scalar remainder loop.
-    exp_in_place(
-        hazard, first, first + (last - first + np.uint64(7)) // np.uint64(8) * np.uint64(8)
-    )
+    exp_in_place(hazard, cells[0], cells[0] + (cells[1] - cells[0] + 3) // 4 * 4)
 
 
 @helper
