@@ -12,8 +12,8 @@ _SHOWN = ContextVar("shown", default=False)
 
 @contextmanager
 def announcing(show: bool) -> Iterator[None]:
-    """Say whether any compiling within the block is shown."""
-    token = _SHOWN.set(show)
+    """Show any compiling within the block, if this or an enclosing block asks for that."""
+    token = _SHOWN.set(show or _SHOWN.get())
     try:
         yield
     finally:

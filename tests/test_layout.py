@@ -15,7 +15,7 @@ from hazardzoo.families import FAMILIES
 PACKAGE = Path(hz.__file__).parent
 # A part may import only from the layers before its own.
 LAYERS = [
-    {"arrays", "errors"},
+    {"arrays", "errors", "garbage"},
     {"draws", "extras", "limits", "progress", "writing"},
     {"caches", "plotting", "io"},
     {"adapters", "geo", "jobs"},

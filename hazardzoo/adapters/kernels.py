@@ -8,8 +8,7 @@ This rests on Numba's calling convention, which tests/test_adapters.py watches.
 """
 
 import ctypes
-import gc
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import cached_property, update_wrapper
 from hashlib import sha256
 from typing import Any
@@ -20,6 +19,7 @@ from llvmlite import binding, ir
 
 from hazardzoo.adapters.inlining import define
 from hazardzoo.adapters.numba import cgutils, is_on_disk
+from hazardzoo.garbage import without_collection
 from hazardzoo.progress import compiling
 
 _BY_SLOT: dict[int, "Kernel"] = {}
@@ -57,25 +57,19 @@ class Kernel:
         return numba.njit(**self._options, cache=True, no_cfunc_wrapper=True)(self.function)
 
     @property
-    def _declared(self) -> Any:
+    def declared(self) -> Any:
         return self.signature if self.returns is None else self.returns(*self.signature)
 
     @property
     def needs_compiling(self) -> bool:
-        return not (self._slot or is_on_disk(self.function, self._declared))
+        return not (self._slot or is_on_disk(self.function, self.declared))
 
     def prepare(self) -> None:
         """Compile the kernel, or load it from disk, and fill its slot."""
         if self._slot:
             return
-        # Numba makes so many objects that looking for garbage would take a fifth of its time.
-        was_collecting = gc.isenabled()
-        gc.disable()
-        try:
-            self._dispatcher.compile(self._declared)
-        finally:
-            if was_collecting:
-                gc.enable()
+        with without_collection():
+            self._dispatcher.compile(self.declared)
         result = self._dispatcher.overloads[self.signature]
         self._slot.value = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
 
@@ -127,6 +121,10 @@ class Kernel:
         with cgutils.if_unlikely(builder, status.is_error):
             context.call_conv.return_status_propagate(builder, status)
         return result
+
+
+def kernels_in(modules: Container[str]) -> list[Kernel]:
+    return [kernel for kernel in _BY_SLOT.values() if kernel.function.__module__ in modules]
 
 
 def _variable(builder: Any, symbol: str) -> Any:

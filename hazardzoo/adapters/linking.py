@@ -3,7 +3,8 @@
 That takes milliseconds, where PyTensor and Numba would take seconds, so nothing is kept on disk.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cache, partial
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -11,7 +12,6 @@ from llvmlite import ir
 from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
-from numba.core.runtime import rtsys
 
 from hazardzoo.adapters.inlining import borrowed_vector
 from hazardzoo.adapters.kernels import Kernel
@@ -52,22 +52,37 @@ class CFunction(NamedTuple):
     keeps_alive: object
 
 
-def link(program: Program) -> CFunction:
-    """Make the C function. Its last argument lists each data vector's address and length."""
+def _c_function(kind: Any, write: Callable[[Any, Any], None], *kept: object) -> CFunction:
     context = cpu_target.target_context.subtarget(enable_nrt=True)
-    name = f"hazardzoo.program.{next(_SERIAL)}"
-    signatures = [call.kernel.full_signature for call in program.calls]
+    name = f"hazardzoo.linked.{next(_SERIAL)}"
     with global_compiler_lock:
         library = context.codegen().create_library(name)
         module = library.create_ir_module(name)
-        function = ir.Function(module, _SIGNATURE, name)
-        _write(context, ir.IRBuilder(function.append_basic_block()), program, signatures)
+        write(context, ir.IRBuilder(ir.Function(module, kind, name).append_basic_block()))
         library.add_ir_module(module)
-        library.add_linking_library(rtsys.library)
-        return CFunction(library.get_pointer_to_function(name), (library, program.constants))
+        return CFunction(library.get_pointer_to_function(name), (library, *kept))
 
 
-def _write(context: Any, builder: Any, program: Program, signatures: list[Any]) -> None:
+@cache
+def link_identity() -> CFunction:
+    """Make the function by which nutpie turns a position into a draw: here, a copy."""
+
+    def write(_context: Any, builder: Any) -> None:
+        size, _, position, draw, _ = builder.function.args
+        cgutils.memcpy(builder, draw, position, size)
+        builder.ret(_INTEGER(0))
+
+    arguments = [_INTEGER, _INTEGER, *[_DOUBLE.as_pointer()] * 2, _INTEGER.as_pointer()]
+    return _c_function(ir.FunctionType(_INTEGER, arguments), write)
+
+
+def link(program: Program) -> CFunction:
+    """Make the C function. Its last argument lists each data vector's address and length."""
+    signatures = [call.kernel.full_signature for call in program.calls]
+    return _c_function(_SIGNATURE, partial(_write, program, signatures), program.constants)
+
+
+def _write(program: Program, signatures: list[Any], context: Any, builder: Any) -> None:
     size, position, gradient_out, value_out, table = builder.function.args
     # Each vector that the calls did not make, as its address and length.
     given = {program.position: (builder.ptrtoint(position, _INTEGER), size)}

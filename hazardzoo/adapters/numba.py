@@ -25,7 +25,7 @@ from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 
-from hazardzoo.caches.folders import REMEDY
+from hazardzoo.caches.folders import READ_ONLY, REMEDY
 from hazardzoo.caches.sources import source_digest
 from hazardzoo.errors import warn
 from hazardzoo.writing import write_atomically
@@ -44,31 +44,34 @@ def _short(text: str) -> str:
 class Entries:
     """One function's machine code. Numba's key is its signature, the processor and the bytecode."""
 
-    def __init__(self, folder: Path, name: str, source: object, tidy: bool = False) -> None:
-        self._folder, self._name, self._tidy = folder, name, tidy
+    def __init__(self, folders: list[Path], name: str, source: object, tidy: bool = False) -> None:
+        """Read from any of the `folders`, and write to the first."""
+        self._folders, self._name, self._tidy = folders, name, tidy
         self._stamp = _short(f"{source} {_COMPILERS}")
 
-    def _path(self, key: Any) -> Path:
-        return self._folder / f"{self._name}-{self._stamp}-{_short(repr(key))}.nbc"
+    def _paths(self, key: Any) -> list[Path]:
+        name = f"{self._name}-{self._stamp}-{_short(repr(key))}.nbc"
+        return [folder / name for folder in self._folders]
 
     def __contains__(self, key: Any) -> bool:
-        return os.path.exists(self._path(key))
+        return any(os.access(path, os.R_OK) for path in self._paths(key))
 
     def load(self, key: Any) -> Any:
-        try:
-            saved_key, code = pickle.loads(self._path(key).read_bytes())
-        except Exception:  # Whether absent or damaged, it is compiled again.
-            return None
-        return code if saved_key == key else None
+        for path in self._paths(key):
+            with suppress(Exception):  # Whether absent or damaged, it is compiled again.
+                saved_key, code = pickle.loads(path.read_bytes())
+                if saved_key == key:
+                    return code
+        return None
 
     def save(self, key: Any, code: Any) -> None:
         if self._tidy:
             self.flush(but=self._stamp)
-        write_atomically(self._path(key), dumps((key, code)))
+        write_atomically(self._paths(key)[0], dumps((key, code)))
 
     def flush(self, but: str | None = None) -> None:
         """Remove the entries, except those with the stamp `but`."""
-        for path in self._folder.glob(f"{self._name}-*.nb[ci]"):
+        for path in self._folders[0].glob(f"{self._name}-*.nb[ci]"):
             if but is None or but not in path.name:
                 with suppress(OSError):
                     path.unlink()
@@ -81,10 +84,15 @@ def _adopt(store: Any) -> None:
     # PyTensor's name for a graph holds the keys of its ops, in which `KernelOp` puts our source.
     if function in CACHED_SRC_FUNCTIONS or module.startswith("preliz."):
         stamp = store._impl.locator.get_source_stamp()
-        store._cache_file = Entries(folder, store._impl.filename_base, stamp)
+        store._cache_file = Entries([folder], store._impl.filename_base, stamp)
     elif module.startswith("hazardzoo."):
         name = f"{module.rpartition('.')[2]}.{function.__name__}"
-        store._cache_file = Entries(folder, name, source_digest(module), tidy=True)
+        # Numba passes over a folder that it cannot write to, though an image may have filled it.
+        file = function.__code__.co_filename
+        usual = Path(file).with_name("__pycache__")
+        if chosen := os.environ.get(READ_ONLY, numba.config.CACHE_DIR):
+            usual = Path(chosen, store._impl.locator.get_suitable_cache_subpath(file))
+        store._cache_file = Entries([folder, usual], name, source_digest(module), tidy=True)
 
 
 def is_on_disk(function: Any, signature: Any) -> bool:

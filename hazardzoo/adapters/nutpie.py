@@ -5,15 +5,13 @@ text of one error. pyproject.toml pins its minor version, and tests/test_adapter
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any
 
-import numba
 import nutpie
 import xarray as xr
-from numba import types
 from nutpie.compile_pymc import CompiledPyMCModel
 
+from hazardzoo.adapters.linking import link_identity
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.errors import HazardzooError
 
@@ -29,19 +27,6 @@ _STATISTICS = {
 }
 
 
-def _keep_position(size: int, _expanded: int, position: Any, out: Any, _data: Any) -> int:
-    for i in range(size):
-        out[i] = position[i]
-    return 0
-
-
-@cache
-def _identity() -> Any:
-    doubles = types.CPointer(types.double)
-    signature = types.int64(types.uint64, types.uint64, doubles, doubles, types.voidptr)
-    return numba.cfunc(signature, cache=True)(_keep_position)
-
-
 def describe(
     function: Any, data: Sequence[Any], table: Ints, size: int, start: Callable[[int], Floats]
 ) -> CompiledPyMCModel:
@@ -49,7 +34,7 @@ def describe(
     return CompiledPyMCModel(
         dims={},
         compiled_logp_func=function,
-        compiled_expand_func=_identity(),
+        compiled_expand_func=link_identity(),
         initial_point_func=start,
         shared_data={str(i): array for i, array in enumerate(data)},
         shared_var_keys={},

@@ -58,7 +58,7 @@ class Likelihood:
 
     @property
     def kernels(self) -> list[Kernel]:
-        """Those that every fit will reach, longest first, to be compiled side by side."""
+        """Those that every fit will reach, for `Model.kernels`."""
         return [apply_map, apply_transpose]
 
     def predictor(self, point: Floats) -> Floats:

@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
+from hazardzoo.adapters.kernels import Kernel
 from hazardzoo.additive.blocks.rows import Normal
 from hazardzoo.additive.concerns import missing_value_codes
 from hazardzoo.additive.consistency import require_one_likelihood
-from hazardzoo.additive.geometry.target import additive_target
+from hazardzoo.additive.geometry.target import additive_target, transport_kernels
 from hazardzoo.additive.graph_concerns import graph_concerns
 from hazardzoo.additive.laplace.approximation import laplace
 from hazardzoo.additive.laplace.latent import LatentModel
@@ -59,6 +60,10 @@ class AdditiveModel[F](Model[F]):
         # The kernels that give their own information are held to their other forms by tests.
         if not self.structure.likelihood.has_information:
             require_one_likelihood(self.observations, with_pymc=bool(self.observed_RVs))
+
+    def kernels(self, method: str) -> list[Kernel]:
+        own = [*self.structure.likelihood.kernels, *super().kernels(method)]
+        return own if method == "laplace" else [*own, *transport_kernels(self._parameters.blocks)]
 
     def target(self, progressbar: bool) -> Target:
         self._verify()

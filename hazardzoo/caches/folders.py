@@ -13,6 +13,8 @@ REMEDY = (
     "set NUMBA_CACHE_DIR=FOLDER and PYTENSOR_FLAGS=base_compiledir=FOLDER, with a folder that you "
     "can write to, before Python starts."
 )
+# Holds the user's NUMBA_CACHE_DIR once that is replaced, so that its kernels are still read.
+READ_ONLY = "_HAZARDZOO_CHOSEN_CACHE"
 
 
 def provide() -> None:
@@ -39,6 +41,7 @@ def provide() -> None:
         flags = os.environ.get("PYTENSOR_FLAGS", "")
         os.environ["PYTENSOR_FLAGS"] = f'{flags},base_compiledir="{folder}"'
     if for_numba:
+        os.environ.setdefault(READ_ONLY, chosen or "")
         os.environ["NUMBA_CACHE_DIR"] = str(folder)
         if numba := sys.modules.get("numba"):
             numba.config.reload_config()

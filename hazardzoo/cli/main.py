@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with _interruptible(signals), _plain_output():
             # Importing `commands` is what loads PyMC.
-            module = "samples" if given.command == "init" else "commands"
+            module = {"init": "samples", "warm": "warming"}.get(given.command, "commands")
             status = getattr(import_module(f"hazardzoo.cli.{module}"), given.command)(given)
             sys.stdout.flush()
             return int(status)

@@ -58,6 +58,12 @@ def seed(text: str) -> int:
     return int(text)
 
 
+def family(text: str) -> str:
+    if (name := text.replace("-", "_")) not in FAMILIES:
+        raise argparse.ArgumentTypeError(f"{text} is not one of {', '.join(FAMILIES)}")
+    return name
+
+
 def path(text: str) -> Path:
     return Path(text).expanduser()
 
@@ -150,4 +156,11 @@ def parser() -> argparse.ArgumentParser:
     spec = command("spec", "write the spec that a saved fit holds")
     spec.add_argument("fit", type=path, help="a saved fit")
     output(spec, "the spec (default: standard output)")
+
+    warm = command(
+        "warm",
+        "compile the kernels now, so that no later fit waits for them",
+        f"families:{families}",
+    )
+    warm.add_argument("families", type=family, nargs="*", metavar="FAMILY", help="by default, all")
     return top

@@ -9,6 +9,7 @@ import xarray as xr
 
 from hazardzoo import limits
 from hazardzoo.adapters.arviz import observed_data
+from hazardzoo.adapters.side_by_side import compile_together
 from hazardzoo.arrays import Seed
 from hazardzoo.core.fit import Fit
 from hazardzoo.core.model import Model
@@ -26,6 +27,7 @@ from hazardzoo.errors import (
     warn,
 )
 from hazardzoo.jobs.executors import one_blas_thread
+from hazardzoo.progress import announcing
 
 type Method = Literal["nuts", "advi", "fullrank_advi", "laplace"]
 
@@ -118,7 +120,7 @@ def fit[F: Fit](
     for concern in model.concerns:
         warn(concern, ModelWarning)
     result = estimate(model, method, random_seed, progressbar, checked)
-    with one_blas_thread():
+    with one_blas_thread(), announcing(progressbar):
         verdict = result.diagnostics()
     for concern in verdict.concerns[len(model.concerns) :]:
         warn(concern, ModelWarning)
@@ -136,7 +138,9 @@ def estimate[F: Fit](
 ) -> F:
     """Do the work of `fit` with checked options, and leave the verdict to the caller."""
     rng = np.random.default_rng(random_seed)
-    with one_blas_thread():
+    with one_blas_thread(), announcing(progressbar):
+        if not model.is_extended:
+            compile_together(model.kernels(method))
         if method == "laplace":
             result = assemble(model, method, *model.laplace(rng, progressbar, **options))
         elif method == "nuts":

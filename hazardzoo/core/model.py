@@ -10,6 +10,7 @@ import pymc as pm
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
+from hazardzoo.adapters.kernels import Kernel
 from hazardzoo.arrays import Floats, Seed
 from hazardzoo.core import plots
 from hazardzoo.core.concerns import collected
@@ -18,6 +19,7 @@ from hazardzoo.core.specification import Structure
 from hazardzoo.engines.target import Target, graph_target
 from hazardzoo.errors import DataWarning, HazardzooError, PriorError, listing, require_count, warn
 from hazardzoo.jobs.study import digest
+from hazardzoo.ops.densities import scalar_prior, scalar_priors
 from hazardzoo.plotting import Figure
 from hazardzoo.priors import PriorSpec, PriorTable, numeric
 from hazardzoo.priors.table import variable_name
@@ -243,6 +245,10 @@ class Model[F](pm.Model):
     def to_points(self, draws: xr.Dataset) -> Floats:
         """Undo `to_dataset`."""
         raise NotImplementedError
+
+    def kernels(self, method: str) -> list[Kernel]:
+        """List those that a fit will reach, to compile side by side. Any other waits until then."""
+        return [scalar_prior, scalar_priors]
 
     def target(self, progressbar: bool) -> Target:
         """Return the compiled log posterior for NUTS and ADVI."""

@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from scipy import optimize
 
 from hazardzoo import limits
+from hazardzoo.adapters.kernels import Kernel
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.core.fit import Fit
 from hazardzoo.core.model import Model
@@ -21,7 +22,7 @@ from hazardzoo.draws import SAMPLE, balanced_normals
 from hazardzoo.engines.target import Target, compiled_once
 from hazardzoo.errors import HazardzooError
 from hazardzoo.ops.kernel import Packed
-from hazardzoo.ops.whitening import Unwhiten
+from hazardzoo.ops.whitening import Unwhiten, pull_unwhiten, unwhiten
 from hazardzoo.priors import PriorTable
 from hazardzoo.priors.symbolic import distribution
 from hazardzoo.priors.unconstrained import ScalarPriors
@@ -189,6 +190,9 @@ class ParametricModel[F: Fit](Model[F]):
             higher = mode.free + mode.root @ found.x
             mode = replace(mode, free=higher, log_density=mode.log_density - found.fun)
         return mode
+
+    def kernels(self, method: str) -> list[Kernel]:
+        return [*super().kernels(method), unwhiten, pull_unwhiten]
 
     def target(self, progressbar: bool) -> Target:
         if self.is_extended:

@@ -10,7 +10,8 @@ from scipy.special import ndtri
 from hazardzoo.arrays import Floats, Ints
 
 # So few numbers at a time stay in the processor's cache.
-_FEWEST_DRAWS, _NUMBERS_AT_ONCE = 8, 100_000
+_NUMBERS_AT_ONCE = 100_000
+_FEWEST_DRAWS, _FIRST_LAGS = 8, 8
 
 
 def _normal_scores(ordered: Floats, order: Ints, table: Floats) -> Floats:
@@ -38,10 +39,17 @@ def _centre(chains: Floats) -> tuple[Floats, Floats]:
 def _effective_size(chains: Floats, within: Floats, pooled: Floats) -> Floats:
     """Sum centred chains' autocorrelations in pairs, while those are positive (Geyer's rule)."""
     n, size = chains.shape[2], chains[0].size
-    length = fft.next_fast_len(2 * n, real=True)
-    spectrum = fft.rfft(chains, length)
-    covariances = fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=1), length) / size
-    correlations = 1 - (within[:, None] - covariances[:, : (n - 1) // 2 * 2]) / pooled[:, None]
+    lags = (n - 1) // 2 * 2
+    covariances = np.zeros((len(chains), lags))
+    for lag in range(1, min(_FIRST_LAGS, lags)):
+        covariances[:, lag] = np.einsum("pci,pci->p", chains[..., lag:], chains[..., :-lag]) / size
+    # Most chains have forgotten their past by now, and only the others need every lag.
+    early = 1 - (within[:, None] - covariances[:, :_FIRST_LAGS]) / pooled[:, None]
+    if (slow := (early[:, 2::2] + early[:, 3::2] > 0).all(axis=1)).any():
+        length = fft.next_fast_len(2 * n, real=True)
+        power = (np.abs(fft.rfft(chains[slow], length)) ** 2).sum(axis=1)
+        covariances[slow] = fft.irfft(power, length)[:, :lags] / size
+    correlations = 1 - (within[:, None] - covariances) / pooled[:, None]
     correlations[:, 0] = 1.0
     even, pairs = correlations[:, ::2], correlations[:, ::2] + correlations[:, 1::2]
     counted = np.logical_and.accumulate(pairs[:, :-1] > 0, axis=1)

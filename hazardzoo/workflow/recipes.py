@@ -6,6 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
+import loky
+
 from hazardzoo.arrays import Seed
 from hazardzoo.core import fitting, storage
 from hazardzoo.core.fit import Fit
@@ -67,6 +69,12 @@ class Settings:
     def key(self) -> object:
         return [self.method, sorted(item for item in self.options.items() if item[0] != "cores")]
 
+    @property
+    def fills_the_cores(self) -> bool:
+        """Whether the chains of one fit keep every core busy to the end."""
+        chains, cores = self.options.get("chains", 4), loky.cpu_count()
+        return self.method == "nuts" and not chains % cores and "cores" not in self.options
+
     def fit(self, model: Model, seed: Seed, cores: int) -> Fit:
         share: dict[str, Any] = {"cores": cores} if self.method == "nuts" else {}
         return fitting.estimate(model, self.method, seed, False, share | self.options)
@@ -77,7 +85,7 @@ def _fit(recipe: Recipe, settings: Settings, seed: int, cores: int) -> Any:
     groups = {name: group.to_dataset() for name, group in fit.idata.children.items()}
     # The share of the cores is no part of the result.
     options = {name: value for name, value in fit.info["options"].items() if name != "cores"}
-    return groups, fit.info | {"options": options}
+    return groups, fit.info | {"options": options}, vars(fit).get("computation")
 
 
 class FitJob(Job):
@@ -91,7 +99,11 @@ class FitJob(Job):
         super().__init__(partial(_fit, recipe, settings, seed), key)
 
     def receive(self, result: Any) -> Fit:
-        return fitting.assemble(self._model, self._method, *result)
+        groups, info, verdict = result
+        fit = fitting.assemble(self._model, self._method, groups, info)
+        if verdict is not None:
+            fit.computation = verdict  # NUTS has needed it, and it is slow to find again.
+        return fit
 
     def save(self, result: Fit, path: Path) -> None:
         result.save(path)

@@ -150,6 +150,9 @@ def sensitivity(
             models[name] = base.with_priors(given)
         except PriorError as error:
             raise PriorError(f"In the set {name!r}: {error}") from None
+    # Where one fit's chains fill the cores, other processes would only add their start-up.
+    if executor is None and settings.fills_the_cores:
+        executor = 1
     study = Study(executor, directory, random_seed, progressbar)
 
     def refit(names: list[str]) -> dict[str, str]:

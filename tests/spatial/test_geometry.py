@@ -67,20 +67,20 @@ def test_a_large_model_starts_with_no_coordinate_at_its_centre():
 def counts(family, eta):
     outcome = np.arange(len(eta)) % 5.0
     packed = pack_counts(family, outcome, outcome, np.full(len(eta), 9.0))
-    return outcome, count_likelihood(np.append(eta, 0.5), *packed)
+    return outcome, count_likelihood(eta, np.array([0.5]), *packed)
 
 
 def test_poisson_terms_over_a_wide_range():
     eta = np.linspace(-300, 300, 101)
-    outcome, (_, gradient, _, by_row) = counts("poisson", eta)
+    outcome, (_, gradient, _, _, by_row) = counts("poisson", eta)
     np.testing.assert_allclose(by_row, stats.poisson.logpmf(outcome, np.exp(eta)), rtol=1e-13)
-    np.testing.assert_allclose(gradient[:-1], outcome - np.exp(eta), rtol=1e-13)
+    np.testing.assert_allclose(gradient, outcome - np.exp(eta), rtol=1e-13)
 
 
 @pytest.mark.parametrize("family", DISTRIBUTIONS)
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 def test_a_predictor_that_is_not_finite_spoils_its_own_row_and_the_total(family, bad):
     spoilt = np.arange(67) == 11
-    total, _, _, by_row = counts(family, np.where(spoilt, bad, 0.3))[1]
+    total, *_, by_row = counts(family, np.where(spoilt, bad, 0.3))[1]
     assert not total[0] > -np.inf
     np.testing.assert_array_equal(np.isfinite(by_row), ~spoilt)

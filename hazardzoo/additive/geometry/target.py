@@ -10,7 +10,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
-from hazardzoo.adapters.side_by_side import compile_together
+from hazardzoo.adapters.kernels import Kernel
 from hazardzoo.additive.blocks.fields import Field, Multiplier
 from hazardzoo.additive.blocks.process import Process, correlation
 from hazardzoo.additive.geometry import transport
@@ -21,23 +21,25 @@ from hazardzoo.additive.laplace.latent import LatentModel
 from hazardzoo.additive.parameters import Block
 from hazardzoo.arrays import Floats
 from hazardzoo.engines.target import LogDensity, Target, compiled_once
-from hazardzoo.ops.densities import scalar_prior, scalar_priors
 from hazardzoo.ops.kernel import Packed
 from hazardzoo.ops.programs import add
 from hazardzoo.priors.symbolic import distribution
-from hazardzoo.progress import announcing
+
+
+def _has_fields(blocks: Sequence[Block]) -> bool:
+    return any(isinstance(block.prior, Field) for block in blocks)
+
+
+def transport_kernels(blocks: Sequence[Block]) -> list[Kernel]:
+    for_fields = [linked_forward, linked_backward, field_density, add] * _has_fields(blocks)
+    return [*for_fields, transport.forward, transport.backward]
 
 
 def additive_target(
     latent: LatentModel, to_dataset: Callable[[Floats], xr.Dataset], progressbar: bool
 ) -> Target:
     """Put the likelihood's Ops behind a transport fitted to this posterior."""
-    has_fields = any(isinstance(block.prior, Field) for block in latent.blocks)
-    kernels = [*latent.likelihood.kernels, scalar_prior, scalar_priors]
-    if has_fields:
-        kernels += [linked_forward, linked_backward, field_density, add]
-    with announcing(progressbar):
-        compile_together([*kernels, transport.forward, transport.backward])
+    has_fields = _has_fields(latent.blocks)
     plan = plan_transport(latent, progressbar)
     packed = plan.pack()
     size = latent.parameters.size
@@ -73,8 +75,9 @@ def additive_target(
 
     def expand(positions: Floats) -> xr.Dataset:
         points = np.empty((*positions.shape[:2], len(plan.start)))
-        for draw in np.ndindex(positions.shape[:2]):
-            points[draw] = transport.forward(positions[draw], *packed)[0]
+        forward, flat = transport.forward.compiled, points.reshape(-1, len(plan.start))
+        for i, position in enumerate(np.ascontiguousarray(positions).reshape(len(flat), -1)):
+            flat[i] = forward(position, *packed)[0]
         return to_dataset(points)
 
     centre = np.zeros(len(latent.hypers) + latent.size)

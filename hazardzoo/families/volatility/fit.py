@@ -6,13 +6,14 @@ from typing import Unpack
 import pandas as pd
 import xarray as xr
 
+from hazardzoo.adapters.kernels import Kernel
 from hazardzoo.arrays import Floats, Seed
 from hazardzoo.core.fit import Fit
 from hazardzoo.core.parametric import ParametricModel
 from hazardzoo.core.per_draw import DrawOptions
 from hazardzoo.engines.diagnostics import Diagnostics
 from hazardzoo.engines.target import Target
-from hazardzoo.families.volatility import checks, plots, predict
+from hazardzoo.families.volatility import checks, plots, predict, shear
 from hazardzoo.families.volatility.data.daily import SeriesLike
 from hazardzoo.families.volatility.geometry import straightened
 from hazardzoo.families.volatility.observations import RealisedObservations, ReturnObservations
@@ -22,6 +23,9 @@ from hazardzoo.families.volatility.structure import (
     SeriesStructure,
     VolatilityStructure,
 )
+from hazardzoo.ops.kalman import smoothing, system
+from hazardzoo.ops.kalman.likelihood import sweep_for
+from hazardzoo.ops.kalman.op import Kalman
 from hazardzoo.plotting import Figure
 
 
@@ -458,6 +462,15 @@ class VolatilityModel(SeriesModel[VolatilityFit]):
     result_class = VolatilityFit
     observations_class = RealisedObservations
     structure: VolatilityStructure
+
+    def kernels(self, method: str) -> list[Kernel]:
+        own = [
+            sweep_for(self.structure.components),
+            Kalman.kernel,
+            *system.KERNELS,
+            *super().kernels(method),
+        ]
+        return [*own, *(() if method == "laplace" else shear.KERNELS), *smoothing.KERNELS]
 
     def target(self, progressbar: bool) -> Target:
         if self.is_extended:

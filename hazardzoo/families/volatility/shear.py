@@ -127,6 +127,9 @@ def _value_and_gradient(
     return value, gradient
 
 
+KERNELS = (_variation, bend, _value_and_gradient)
+
+
 class Sheared(TotalOp):
     """A compiled log density at the sheared position.
 

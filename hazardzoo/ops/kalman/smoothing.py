@@ -4,20 +4,21 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import types
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.kalman import system
 from hazardzoo.ops.kalman.system import KINDS, LOG, MISSING
-from hazardzoo.ops.kernel import INTS, REALS, Packed, helper, int_field, kernel
+from hazardzoo.ops.kernel import INTS, REALS, TABLE, Packed, int_field, kernel
 
 _FORECAST, _VARIANCE, _ERROR, _PRECISION = range(4)
-# As Python's booleans these would be literals, and compile the filter once for each.
-_FILTERING, _GENERATING = np.False_, np.True_
+_FILTERING, _GENERATING = False, True
+_FILTERED = types.Tuple((TABLE, TABLE, types.float64[:, :, ::1], TABLE))
 
 
-@helper
+@kernel(REALS, REALS, INTS, types.boolean, returns=_FILTERED)
 def _filter(
-    full: Floats, series: Floats, ints: Ints, generating: np.bool_
+    full: Floats, series: Floats, ints: Ints, generating: bool
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Return four figures a day, and the forecasts, their covariance and the unscaled gain.
 
@@ -165,6 +166,10 @@ class Estimates(NamedTuple):
     predicted: Floats
     filtered: Floats
     smoothed: Floats
+
+
+# What the checks of every fit reach.
+KERNELS = (standardised_errors, _filter)
 
 
 def moments(values: Floats, packed: Packed) -> Moments:

@@ -8,10 +8,22 @@ a mean and a noise variance.
 import math
 
 import numpy as np
+from numba import types
 from numpy.typing import ArrayLike
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.kernel import Packed, helper, int_field, real_field
+from hazardzoo.ops.kernel import (
+    INDEX,
+    INTS,
+    REAL,
+    REALS,
+    VECTOR,
+    Packed,
+    helper,
+    int_field,
+    kernel,
+    real_field,
+)
 
 MISSING = 2**32 - 1
 
@@ -48,7 +60,7 @@ def size_of(ints: Ints) -> int:
     return int(int_field(ints, _SETTINGS)[1])
 
 
-@helper
+@kernel(REAL, returns=types.UniTuple(REAL, 2))
 def mean_correlation(x: float) -> tuple[float, float]:
     """Return ``2 (exp(-x) - 1 + x) / x**2`` and its slope, without cancellation at small x."""
     if not x < 0.5:
@@ -62,7 +74,7 @@ def mean_correlation(x: float) -> tuple[float, float]:
     return value, slope
 
 
-@helper
+@kernel(REAL, INDEX, returns=types.UniTuple(REAL, 4))
 def unit_moments(rate: float, form: int) -> tuple[float, float, float, float]:
     """Return the daily variance and lag-one covariance of a unit OU process, with their slopes."""
     if form in (SAMPLED, LOG):
@@ -72,7 +84,7 @@ def unit_moments(rate: float, form: int) -> tuple[float, float, float, float]:
     return variance, slope, loading**2, -loading * (variance + rate * slope)
 
 
-@helper
+@kernel(REALS, INTS, REALS, returns=VECTOR)
 def warp(values: Floats, ints: Ints, reals: Floats) -> Floats:
     """Pull values towards the centre, on the log scale, which flattens the likelihood."""
     centre, matrix = real_field(ints, reals, _CENTRE), real_field(ints, reals, _WARP)
@@ -98,7 +110,7 @@ def pull_warp(values: Floats, moved: Floats, slope: Floats, ints: Ints, reals: F
     return pulled
 
 
-@helper
+@kernel(REALS, INTS, REALS, returns=VECTOR)
 def expand(values: Floats, ints: Ints, reals: Floats) -> Floats:
     """Return rates, variances, means and noises, whatever the form of the values."""
     form, size = form_of(ints), size_of(ints)
@@ -166,3 +178,6 @@ def moments(full: Floats, ints: Ints) -> tuple[float, Floats, Floats, Floats, Fl
         if full[i] < 0 and not 2 * size <= i < middle:
             total = np.nan
     return total, persistence, lagged, full[2 * size : middle], full[middle:]
+
+
+KERNELS = (mean_correlation, unit_moments, warp, expand)
