@@ -37,20 +37,28 @@ def study(name: str) -> float:
     return time.perf_counter() - began
 
 
-def ten_settings() -> Iterator[Row]:
-    for name, build in MODELS.items():
-        model = build()
-        with warnings.catch_warnings(action="ignore", category=hz.ConvergenceWarning):
-            fits = [hz.fit(model.with_priors({"*.sd": prior}), **SETTINGS) for prior in PRIORS]
-        sampling = sum(fit.info["sampling_seconds"] for fit in fits)
-        # A new process, whose workers must start, import PyMC and load the compiled graph.
-        command = [sys.executable, "-m", "benchmarks.workflow", name]
-        seconds = float(subprocess.run(command, capture_output=True, check=True).stdout)
-        work = f"`hz.sensitivity`, ten settings in a new process, {name}"
-        yield Row(work, "the sampling alone of ten fits", seconds, sampling, 1.3, ceiling=True)
+def _row(name: str) -> Row:
+    model = MODELS[name]()
+    with warnings.catch_warnings(action="ignore", category=hz.ConvergenceWarning):
+        fits = [hz.fit(model.with_priors({"*.sd": prior}), **SETTINGS) for prior in PRIORS]
+    sampling = sum(fit.info["sampling_seconds"] for fit in fits)
+    # A new process, which must load its kernels and start any workers.
+    command = [sys.executable, "-m", "benchmarks.workflow", name]
+    seconds = float(subprocess.run(command, capture_output=True, check=True).stdout)
+    work, against = f"`hz.sensitivity` under ten priors, {name}", "the sampling alone of ten fits"
+    return Row(work, against, seconds, sampling, 1.3, ceiling=True, headline=name == "cgd")
 
 
-BENCHMARKS = [ten_settings]
+def short_fits() -> Iterator[Row]:
+    yield _row("cgd")
+
+
+def longer_fits() -> Iterator[Row]:
+    yield _row("10 simulated nights")
+
+
+HEADLINES = [short_fits]
+BENCHMARKS = [*HEADLINES, longer_fits]
 
 if __name__ == "__main__":
     print(study(sys.argv[1]))

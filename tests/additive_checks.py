@@ -5,6 +5,7 @@ import pytest
 from pymc.model.transform.conditioning import remove_value_transforms
 
 from hazardzoo.additive.laplace.marginal import degrees_of_freedom
+from hazardzoo.families.multistate.likelihood import HazardLikelihood
 from tests.helpers import finite_differences
 
 
@@ -47,6 +48,11 @@ def assert_information_is_minus_the_hessian(model):
     np.testing.assert_allclose(
         dense(likelihood.information(point)), -hessian[:size, :size], atol=1e-6
     )
+    # NumPy's is exact for hazards, and elsewhere may take an expectation or leave out a range.
+    rough, exact = likelihood.rough_information(start), likelihood.information(start)
+    if isinstance(likelihood, HazardLikelihood):
+        np.testing.assert_allclose(dense(rough), dense(exact), atol=1e-9)
+    np.testing.assert_allclose(rough.diagonal(), exact.diagonal(), rtol=0.5, atol=1e-9)
 
 
 def assert_mode_is_right(model):

@@ -72,9 +72,6 @@ class Helper:
         return numba.njit(**self.targetoptions, cache=True, no_cfunc_wrapper=True)(self.py_func)
 
     def __call__(self, *arguments: Any) -> Any:
-        open("/tmp/p/called", "a").write(
-            f"{self.py_func.__module__}.{self.py_func.__name__}\n"
-        ) if "_dispatcher" not in vars(self) else 0
         return self._dispatcher(*arguments)
 
 

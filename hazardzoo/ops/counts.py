@@ -141,7 +141,7 @@ class Counts(KernelOp):
     """The log likelihood of counts, its gradient, and its curvatures and terms."""
 
     kernel = count_likelihood
-    n_outputs = 5
+    n_outputs, density_output = 5, 0
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
         return [[position < 2] * self.n_outputs for position in range(4)]

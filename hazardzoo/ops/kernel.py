@@ -102,11 +102,11 @@ class Packed(NamedTuple):
         return pytensor.shared(self.ints, borrow=True), pytensor.shared(self.reals, borrow=True)
 
 
-def int_field(ints: Ints, field: int) -> Ints:
+def int_field(ints: Ints, field: int | np.integer) -> Ints:
     return ints[ints[2 * field] : ints[2 * field + 1]]
 
 
-def real_field(ints: Ints, reals: Floats, field: int) -> Floats:
+def real_field(ints: Ints, reals: Floats, field: int | np.integer) -> Floats:
     return reals[ints[2 * field] : ints[2 * field + 1]]
 
 
@@ -142,6 +142,8 @@ class KernelOp(Op):
     __props__ = ()
     kernel: ClassVar[Kernel]
     n_outputs: ClassVar[int] = 1
+    # Which output, if any, is a log density: a vector of one entry.
+    density_output: ClassVar[int | None] = None
 
     def make_node(self, *inputs: Any) -> Any:
         tensors = [
@@ -176,7 +178,7 @@ class TotalOp(KernelOp):
     Empty weights stand for ones. A third output, if there is one, is each unit's log likelihood.
     """
 
-    n_outputs = 2
+    n_outputs, density_output = 2, 0
 
     def total(self, predictor: Any, *data: Any) -> Any:
         return self(predictor, np.empty(0), *data)[0][0]

@@ -40,10 +40,12 @@ def _is_of_kernels(vectors: Sequence[Variable]) -> bool:
 def as_program(
     position: TensorVariable, log_density: TensorVariable, data: Sequence[TensorVariable]
 ) -> Program | None:
-    """Differentiate a sum of the first entries of kernels' outputs; None for any other graph."""
+    """Differentiate a sum of kernels' log densities; return None for any other graph."""
     summands = _summands(log_density)
     terms = [summand.owner.inputs[0] if summand.owner else summand for summand in summands]
     if len(set(terms)) < len(terms) or not _is_of_kernels(terms):
+        return None
+    if any(term.index != term.owner.op.density_output for term in terms):
         return None
     if not equal_computations(summands, [term[0] for term in terms]):
         return None

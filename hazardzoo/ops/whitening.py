@@ -57,7 +57,7 @@ class Unwhiten(KernelOp):
     """Values and their log prior, from whitened coordinates."""
 
     kernel = unwhiten
-    n_outputs = 3
+    n_outputs, density_output = 3, 1
 
     def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
         bars = [

@@ -27,7 +27,7 @@ NONE = np.empty(0)
 V, M, INDICES, RANGE = np.ones(1), np.ones((1, 1)), np.ones(1, np.uint32), (0, 0)
 # Each loop, arguments of its types, and an instruction that it must apply to whole vectors.
 LOOPS = {
-    "exp": (vector_math.exp_in_place, (V, 0, 0), "vfn?madd"),
+    "exp": (vector_math.exp_into, (V, V, 0, 0), "vfn?madd"),
     "log1p": (vector_math.log1p_in_place, (V, 0, 0), "vdiv"),
     "curves": (piecewise._subtract_from_curves, (V, INDICES, V, RANGE, RANGE, V), "vfn?madd"),
     "logit": (odds._survive, (0.0, V, 0, 0, 0.0, V), "vdiv"),

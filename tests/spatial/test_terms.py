@@ -223,3 +223,15 @@ def test_a_car_term_finds_a_simulated_field_in_durations(factory):
     # The region with no rows is filled in from its neighbours, with more doubt.
     assert effect.std("sample").argmax("region") == 5
     assert effect.mean("sample")[5] > 0.4
+
+
+def test_scaling_where_a_hub_makes_entries_of_the_factor_underflow():
+    n = 2500
+    rim = np.arange(1, n - 1)
+    ends = np.append(rim, np.zeros(n - 1, int)), np.append(rim + 1, np.arange(1, n))
+    adjacency = sparse.csr_array((np.ones(len(ends[0])), ends), (n, n))
+    adjacency = (adjacency + adjacency.T)[::-1, ::-1]
+    laplacian = sparse.csr_array(sparse.diags_array(adjacency.sum(axis=1)) - adjacency)
+    variances = np.linalg.inv(laplacian.toarray() + 1 / n).diagonal() - 1 / n
+    [found], _ = intrinsic_scales(laplacian, np.zeros(n, int))
+    assert found == pytest.approx(np.exp(np.log(variances).mean()), rel=1e-9)

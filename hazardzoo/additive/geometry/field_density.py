@@ -108,7 +108,7 @@ class FieldDensity(KernelOp):
     """The log density of every field in a point, and its gradient."""
 
     kernel = field_density
-    n_outputs = 2
+    n_outputs, density_output = 2, 0
 
     def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
         return scaled(cotangents[0], outputs[1])

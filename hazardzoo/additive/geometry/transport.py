@@ -276,7 +276,7 @@ class Transport(KernelOp):
     """Parameters and their log prior, from the sampler's coordinates."""
 
     kernel = forward
-    n_outputs = 3
+    n_outputs, density_output = 3, 1
 
     def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
         point_bar, prior_bar = (

@@ -2,13 +2,17 @@
 
 import math
 
+import numba
 import numpy as np
 from numba import types
 
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.ops.kernel import NOTHING, REAL, REALS, TABLE, VECTOR, helper, kernel
+from hazardzoo.ops.kernel import INDEX, MATRIX, NOTHING, REAL, REALS, TABLE, VECTOR, helper, kernel
 
 _STATES = types.Array(types.int64, 1, "C", readonly=True)
+_THREE_WAY, _FOUR_WAY = (types.Array(REAL, ndim, "C", readonly=True) for ndim in (3, 4))
+_TIMELINE = types.Tuple([kind.copy(layout="A") for kind in (REALS, _STATES, REALS)])
+_RNG = numba.typeof(np.random.default_rng())
 
 
 @helper
@@ -63,11 +67,12 @@ def _by_squaring(
         step = step @ step
         # Rounding in a row's sum would otherwise double at every step.
         step = step / step.sum(axis=1).reshape(-1, 1)
-    stay += state @ integral
-    state[:] = state @ step
+    spent, moved = state @ integral, state @ step
+    for s in range(state.size):
+        state[s], stay[s] = moved[s], stay[s] + spent[s]
 
 
-@kernel(types.Array(REAL, 3, "C", readonly=True), REALS, _STATES, _STATES, _STATES, REALS)
+@kernel(_THREE_WAY, REALS, _STATES, _STATES, _STATES, REALS)
 def product_integral(
     rates: Floats, nodes: Floats, reported: Ints, source: Ints, target: Ints, start: Floats
 ) -> Floats:
@@ -158,7 +163,7 @@ def _next_jump(
     return np.inf, -1
 
 
-@helper
+@kernel(MATRIX, _THREE_WAY, _TIMELINE, _STATES, _STATES, INDEX, REAL, _RNG)
 def sample_path(
     rates: Floats,
     factors: Floats,
@@ -185,7 +190,7 @@ def sample_path(
     return np.array(times), np.array(moves)
 
 
-@helper
+@kernel(_THREE_WAY, _FOUR_WAY, _TIMELINE, REALS, _STATES, _STATES, REALS, REAL, MATRIX, _RNG)
 def simulated_occupancy(
     rates: Floats,
     factors: Floats,
@@ -257,14 +262,17 @@ def simulated_occupancy(
                     entries[slot, state] += weight
                 outstaying += weight * outstays / len(rates)
         for s in range(n_states):
-            present, before = np.cumsum(count[:-1, s]), np.cumsum(spent[:-1, s])
-            result[0, draw, :, s] = np.clip(present, 0.0, 1.0)
-            result[1, draw, :, s] = before + present * times
-            result[2, draw, :, s] = np.cumsum(entries[:-1, s])
+            present = before = entered = 0.0
+            for slot in range(times.size):
+                present, before = present + count[slot, s], before + spent[slot, s]
+                entered += entries[slot, s]
+                result[0, draw, slot, s] = min(max(present, 0.0), 1.0)
+                result[1, draw, slot, s] = before + present * times[slot]
+                result[2, draw, slot, s] = entered
     return result, outstaying
 
 
-@helper
+@kernel(_THREE_WAY, _FOUR_WAY, _TIMELINE, _STATES, _STATES, REALS, INDEX, _RNG)
 def arrival_rates(
     rates: Floats,
     factors: Floats,
