@@ -40,7 +40,7 @@ class Kernel:
     ) -> None:
         update_wrapper(self, function)
         self.function, self.signature, self.returns = function, signature, returns
-        self._options = options
+        self.targetoptions = options
         # What a factory makes under one name differs in its closure.
         closure = [cell.cell_contents for cell in function.__closure__ or ()]
         names = [getattr(value, "symbol", getattr(value, "__name__", value)) for value in closure]
@@ -54,7 +54,7 @@ class Kernel:
 
     @cached_property
     def _dispatcher(self) -> Any:
-        return numba.njit(**self._options, cache=True, no_cfunc_wrapper=True)(self.function)
+        return numba.njit(**self.targetoptions, cache=True, no_cfunc_wrapper=True)(self.function)
 
     @property
     def declared(self) -> Any:

@@ -63,7 +63,7 @@ def register(prior: Prior, name: str, transform: Transform | None = None) -> Ten
 def log_density(prior: Prior, value: TensorVariable) -> TensorVariable:
     """Return the normalised log density of a tensor."""
     inside = pt.gt(value, prior.lower) & pt.le(value, prior.upper)
-    interior = densities.constrain(0.0, prior.lower, prior.upper)[0]
+    interior = densities.constrain.py_func(0.0, prior.lower, prior.upper)[0]
     # Off the support a formula's gradient may be NaN, which would spoil a whole mixture's.
     x = pt.switch(inside, value, interior)
     return pt.switch(inside, _on_support(prior, x), -np.inf)

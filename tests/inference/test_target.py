@@ -4,11 +4,11 @@ import numpy as np
 import preliz as pz
 import pymc as pm
 import pytest
+from tqdm import tqdm
 
 import hazardzoo as hz
 from hazardzoo.additive.laplace.factorisation import BorderedFactor
 from hazardzoo.additive.laplace.marginal import Marginal
-from hazardzoo.progress import progress
 from tests.additive_checks import (
     assert_information_is_minus_the_hessian,
     assert_mode_is_right,
@@ -61,7 +61,7 @@ def test_mode_factor_and_degrees_of_freedom(model):
 
 
 def test_marginal_gradient_follows_the_moving_mode(model):
-    marginal = Marginal(model.latent(), True, progress("", show=False))
+    marginal = Marginal(model.latent(), True, tqdm(disable=True))
     free = marginal.free + 0.2
     expected = finite_differences(marginal.value, free, 1e-4)
     np.testing.assert_allclose(marginal.gradient(free, np.arange(len(free))), expected, atol=2e-3)

@@ -42,7 +42,7 @@ def test_vector_instructions(loop, arguments, instruction):
     if not is_x86 or numba.config.CPU_NAME or not binding.get_host_cpu_features().get("avx2"):
         pytest.skip("The instructions looked for are those of x86 processors with AVX2.")
     # A function from the disk cache has no assembly.
-    fresh = numba.jit(**loop.targetoptions)(loop.py_func)
+    fresh = numba.jit(**loop.targetoptions)(loop.__wrapped__)
     fresh.compile(tuple(map(numba.typeof, arguments)))
     assert re.search(rf"{instruction}\d*pd\s.*%[yz]mm", fresh.inspect_asm(fresh.signatures[0]))
 
