@@ -6,11 +6,11 @@ import preliz as pz
 import pytest
 from scipy import stats
 from scipy.special import gammaln, logsumexp
+from tqdm import tqdm
 
 import hazardzoo as hz
 from hazardzoo.core.observations import Units
 from hazardzoo.jobs.study import Study
-from hazardzoo.progress import progress
 from tests.helpers import cgd_model, laplace, melanoma_model, nuts, quietly
 from tests.workflow.models import TWO_STATES, francs, sids, sweeps, veterans
 
@@ -24,7 +24,7 @@ def compare(fits, **options):
 def integrated(fit, points):
     observations = fit.model.observations
     units = Units.grouping("unit", np.arange(len(observations.records())))
-    return observations.log_likelihood(points, units, None, progress("", show=False))
+    return observations.log_likelihood(points, units, None, tqdm(disable=True))
 
 
 def lattice_model(term):
