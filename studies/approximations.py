@@ -8,13 +8,19 @@ from typing import Any
 import hazardzoo as hz
 from studies.models import MODELS, print_table
 
-METHODS = ("advi", "fullrank_advi", "laplace")
+METHODS: dict[str, dict[str, Any]] = {
+    "nuts": {},
+    "advi": {"method": "advi"},
+    "fullrank_advi": {"method": "fullrank_advi"},
+    "laplace": {"method": "laplace"},
+    "laplace, integrated": {"method": "laplace", "integrate": True},
+}
 
 
-def timed(model: hz.Model, method: str) -> tuple[Any, float]:
+def timed(model: hz.Model, options: dict[str, Any]) -> tuple[Any, float]:
     began = time.perf_counter()
     # A copy, which has not already found its mode.
-    fit = hz.fit(model.with_priors({}), method, random_seed=1, progressbar=False)
+    fit = hz.fit(model.with_priors({}), random_seed=1, progressbar=False, **options)
     return fit, time.perf_counter() - began
 
 
@@ -28,18 +34,23 @@ def rows_of(name: str) -> list[dict[str, Any]]:
     # Laplace often errs most in these, which would hide how it does for the other effects.
     is_level = free.str.contains(r"(?:baseline.*\.level|Intercept)$")
     groups = {"Level": is_level, "Effect": ~is_level & ~is_scale, "Scale": is_scale}
-    rows = []
-    for method in ("nuts", *METHODS):
-        fit, seconds = timed(model, method)
+    rows, seconds = [], {}
+    for method, options in METHODS.items():
+        if "integrate" in options and "integrate" not in model.laplace_options:
+            continue
+        if options.get("method") == "laplace":
+            # The long run has compiled only what the other methods need.
+            timed(model, options)
+        fit, seconds[method] = timed(model, options)
         found, row = fit.summary(), {"Model": name, "Method": method}
         for label, chosen in groups.items():
             shift = ((found["mean"] - exact["mean"]) / exact["sd"])[free[chosen]]
             excess = (found["sd"] / exact["sd"] - 1)[free[chosen]]
             row[f"{label}: mean"] = f"{shift.abs().max():.2f}" if chosen.any() else ""
             row[f"{label}: sd"] = f"{excess[excess.abs().idxmax()]:+.0%}" if chosen.any() else ""
-        rows.append(
-            row | {"Seconds": f"{seconds:.1f}", "Warns": "no" if fit.diagnostics().ok else "yes"}
-        )
+        row["Seconds"] = f"{seconds[method]:.1f}"
+        row["Of NUTS's"] = f"{seconds[method] / seconds['nuts']:.2f}"
+        rows.append(row | {"Warns": "no" if fit.diagnostics().ok else "yes"})
         print(*rows[-1].values(), file=sys.stderr)
     return rows
 

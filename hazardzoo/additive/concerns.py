@@ -119,7 +119,7 @@ def prior_sets_estimates(
         )
 
 
-def method_notes(structure: AdditiveStructure, method: str) -> Iterator[str]:
+def method_notes(structure: AdditiveStructure, method: str, integrated: bool) -> Iterator[str]:
     """Say where a method is known to err with these terms or this likelihood."""
     predictor, likelihood = structure.predictor, structure.likelihood
     if method != "prior" and likelihood.may_have_other_modes:
@@ -127,7 +127,7 @@ def method_notes(structure: AdditiveStructure, method: str) -> Iterator[str]:
             "This likelihood may have several modes, as heavy tails do with outlying covariates. "
             "The fit describes one of them, and a search for a higher one can miss it."
         )
-    if method == "laplace":
+    if method == "laplace" and not integrated:
         yield (
             "Intervals take the variances as known, so they are a little narrower than NUTS would "
             "give."
@@ -135,7 +135,8 @@ def method_notes(structure: AdditiveStructure, method: str) -> Iterator[str]:
         if any(isinstance(term, Frailty) for term in predictor.terms):
             yield (
                 "With few events in each group of a frailty, this method puts absolute risks too "
-                "high, above all those of the data's own groups. Use NUTS for those."
+                "high, above all those of the data's own groups. Use integrate=True or NUTS for "
+                "those."
             )
     elif "advi" in method and any(block.grouped for block in predictor.parameters.blocks):
         yield (

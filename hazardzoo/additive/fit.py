@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from hazardzoo import limits
 from hazardzoo.additive import areas, other_modes, plots, prior_shape
 from hazardzoo.additive.concerns import method_notes, prior_sets_estimates
+from hazardzoo.additive.laplace.checks import check_integration, note_shifts
 from hazardzoo.additive.model import AdditiveModel
 from hazardzoo.additive.predict import effect_draws
 from hazardzoo.additive.terms.spatial import kept_graph
@@ -40,7 +41,8 @@ class AdditiveFit(Fit):
         """Return this Laplace fit with draws from the sandwich covariance ``H^-1 F H^-1``.
 
         Every summary, plot and prediction of the result then has sandwich bands. They give the
-        estimate's sampling variance and leave out smoothing bias, so they are the narrower.
+        estimate's sampling variance and leave out smoothing bias, so they are the narrower. They
+        are around the mode, also with ``integrate=True``.
 
         Returns
         -------
@@ -62,10 +64,16 @@ class AdditiveFit(Fit):
     def _check_family(self, report: Diagnostics) -> None:
         estimated = self.method in ("nuts", "laplace", "advi", "fullrank_advi")
         as_built = not self.model.is_extended and "bands" not in self.info
+        # The sandwich's draws are around the mode, whatever the fit's own were.
+        integrated = "integration" in self.info and "bands" not in self.info
+        if integrated:
+            check_integration(report, self.info["integration"])
         if estimated and as_built and report.ok:
             with suppress(np.linalg.LinAlgError):
                 report.problems.extend(self._missed_mass())
-        report.notes.extend(method_notes(self.model.structure, self.method))
+        if "mean_shifts" in self.info:
+            note_shifts(report, self.info["mean_shifts"])
+        report.notes.extend(method_notes(self.model.structure, self.method, integrated))
 
     def _missed_mass(self) -> Iterable[str]:
         """Look for parts of the posterior that a converged fit can have missed."""

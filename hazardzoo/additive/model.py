@@ -31,7 +31,7 @@ class AdditiveModel[F](Model[F]):
     structure: AdditiveStructure
     observations: AdditiveObservations
     predictor_label = "predictor"
-    laplace_options = ("draws", "smoothing")
+    laplace_options = ("draws", "smoothing", "integrate")
 
     def __init__(
         self, structure: AdditiveStructure, priors: PriorTable, *, with_variables: bool = True

@@ -51,6 +51,7 @@ class MethodOptions(TypedDict, total=False):
     tolerance: float | None
     max_steps: int | None
     smoothing: str | Mapping[str, float | str] | None
+    integrate: bool | None
     use_priors: bool | None
 
 
@@ -90,8 +91,10 @@ def fit[F: Fit](
 
         For Laplace: ``draws=2000``, and ``smoothing`` to say how the variances are chosen:
         ``"posterior"`` (marginal likelihood and priors), ``"reml"`` (marginal likelihood
-        alone), ``"aic"``, or a dict of target degrees of freedom by term. Models without
-        terms take ``use_priors=False`` instead, for maximum likelihood.
+        alone), ``"aic"``, or a dict of target degrees of freedom by term. With
+        ``integrate=True`` they are not chosen but integrated over, and the means are corrected
+        for skewness, as in INLA. Models without terms take neither, but ``use_priors=False`` for
+        maximum likelihood.
 
     Returns
     -------
@@ -202,6 +205,8 @@ def checked_options(model: Model, method: str, options: Mapping[str, Any]) -> di
         )
     allowed = _OPTIONS.get(method, model.laplace_options)
     given = {name: value for name, value in options.items() if value is not None}
+    if method == "laplace" and "integrate" in given and not _integrates(model, given):
+        del given["integrate"]
     for name, value in given.items():
         if name not in allowed:
             raise HazardzooError(
@@ -213,3 +218,21 @@ def checked_options(model: Model, method: str, options: Mapping[str, Any]) -> di
         if name in ("target_accept", "tolerance") and not is_share:
             raise HazardzooError(f"`{name}` must be between 0 and 1.")
     return given
+
+
+def _integrates(model: Model, options: Mapping[str, Any]) -> bool:
+    """Tell whether `integrate` is on, or raise if it cannot be."""
+    if not isinstance(wanted := options["integrate"], bool | np.bool_):
+        raise HazardzooError(f"`integrate` must be True or False, not {wanted!r}.")
+    if wanted and "integrate" not in model.laplace_options:
+        raise HazardzooError(
+            f"integrate=True is for models with a formula, and hz.{model.specification.factory} "
+            "has no terms whose variances it could integrate over. Use NUTS."
+        )
+    if wanted and options.get("smoothing") not in (None, "posterior", {}, {"*": "posterior"}):
+        raise HazardzooError(
+            f"integrate=True averages over the variances, and smoothing={options['smoothing']!r} "
+            "chooses them. Pass smoothing='posterior' or integrate=False. To hold one sd, give "
+            "a number as its prior."
+        )
+    return bool(wanted)

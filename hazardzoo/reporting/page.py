@@ -109,7 +109,10 @@ def _facts(fit: Fit, contents: Contents, prob: float) -> dict[str, str]:
         terms = formula if isinstance(formula, str) else map(": ".join, formula.items())
         facts["Model"] = terms if isinstance(terms, str) else "\n".join(terms)
     facts["Method"] = f"{_METHODS.get(fit.method, 'A sampler outside hazardzoo')}; {draws}."
-    if smoothing := fit.info.get("smoothing"):
+    if fit.info.get("integrate") and "bands" not in fit.info:
+        facts["Method"] = f"Laplace's method, with the means corrected for skewness; {draws}."
+        facts["Smoothness"] = "The variances are integrated over."
+    elif smoothing := fit.info.get("smoothing"):
         given = "".join(f"{term} has {df} df. " for term, df in smoothing.items() if term != "*")
         rule = _SMOOTHING[smoothing["*"]]
         facts["Smoothness"] = f"{given}The rest is {rule}." if given else f"It is {rule}."

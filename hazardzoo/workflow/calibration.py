@@ -44,6 +44,8 @@ def _followed(fit: Fit) -> dict[str, Floats]:
 
 
 def _is_suspect(fit: Fit) -> bool:
+    if fit.info.get("integrate"):
+        return not fit.computation.ok
     if fit.method != "nuts":
         return not fit.info["converged"]
     figures = fit.computation.figures

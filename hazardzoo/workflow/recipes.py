@@ -14,6 +14,8 @@ from hazardzoo.core.specification import Structure
 from hazardzoo.families import family_of
 from hazardzoo.jobs.study import Job, digest
 
+# The options that change what a Laplace fit estimates.
+LAPLACE_CHOICES = frozenset({"smoothing", "integrate", "use_priors"})
 _KEPT_STRUCTURES = 4
 _STRUCTURES: dict[str, Structure] = {}
 
@@ -58,8 +60,7 @@ class Settings:
         """Refit as a fit was made, except where the user says otherwise."""
         own = fit.method if fit.method in fitting.METHODS else "nuts"
         if (method or own) == own == "laplace":
-            names: list[str] = ["smoothing", "use_priors"]
-            kept = {n: fit.info[n] for n in names if n in fit.info}
+            kept = {n: fit.info[n] for n in sorted(LAPLACE_CHOICES) if n in fit.info}
             options = {**kept, **options}
         return cls.checked(fit.model, method or own, options)
 

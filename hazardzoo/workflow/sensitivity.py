@@ -19,7 +19,7 @@ from hazardzoo.priors.conversion import as_prior
 from hazardzoo.workflow import quantities as measured
 from hazardzoo.workflow.many import Fits, warn_of_unconverged
 from hazardzoo.workflow.quantities import Quantities
-from hazardzoo.workflow.recipes import FitJob, Settings
+from hazardzoo.workflow.recipes import LAPLACE_CHOICES, FitJob, Settings
 from hazardzoo.workflow.reweighting import require_fit, reweighted
 from hazardzoo.workflow.sensitivity_result import ORIGINAL, Sensitivity
 
@@ -138,7 +138,7 @@ def sensitivity(
         require_fit(model, "hz.sensitivity")
         base, settings = model.model, Settings.like(model, method, options)
         # Otherwise the change of method would pass for an effect of the priors.
-        if settings.method == model.method and not {"smoothing", "use_priors"} & set(options):
+        if settings.method == model.method and not LAPLACE_CHOICES & set(options):
             fits[ORIGINAL] = model
     base.require_as_built("hz.sensitivity")
     if settings.options.get("use_priors") is False:

@@ -35,7 +35,7 @@ class SparseFactor:
         """U: row i is the precision of coefficient i given the earlier ones."""
         if self._lu is None:
             return sparse.diags_array(self.pivots, format="csr")
-        return sparse.csr_array(self._lu.U)[::-1, ::-1]
+        return _reversed(self._lu.U).tocsr()
 
     def solve(self, right: Floats) -> Floats:
         if self._lu is None:
@@ -81,6 +81,12 @@ class BorderedFactor:
         reduced = top - self.regression.T @ bottom
         dense = linalg.cho_solve((self._cholesky, True), reduced, check_finite=False)
         return np.concatenate([dense, self.groups.solve(bottom) - self.regression @ dense])
+
+    def correlate(self, noise: Floats) -> Floats:
+        """Turn rows of standard normals into draws with this precision."""
+        top, bottom = noise.T[: self.n_dense], noise.T[self.n_dense :]
+        dense = linalg.solve_triangular(self._cholesky.T, top, check_finite=False)
+        return np.vstack([dense, self.groups.correlate(bottom) - self.regression @ dense]).T
 
     @cached_property
     def covariance(self) -> Floats:

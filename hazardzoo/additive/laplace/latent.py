@@ -60,6 +60,7 @@ class Mode:
     hyper: Floats
     state: Floats
     log_joint: float
+    gradient: Floats
     information: BorderedMatrix
     factor: BorderedFactor
     converged: bool
@@ -223,16 +224,21 @@ class LatentModel:
         curvature = information.plus(*self.penalty_matrix(state, hyper, self.blocks))
         return (BorderedFactor if self.likelihood.has_information else damped_factor)(curvature)
 
+    def gamma_shapes(self, mode: Mode) -> dict[Block, Floats]:
+        """Return the shapes of the gamma frailties' laws, given the data and all else."""
+        spans = {b: self.spans[b] for b in self.blocks if isinstance(b.prior, LogGamma)}
+        return {
+            b: mode.information.diagonal()[span] + b.prior.curvature(mode.state[span], mode.hyper)
+            for b, span in spans.items()
+        }
+
     def log_marginal(self, mode: Mode) -> float:
         """Integrate the state out by Laplace's method.
 
         For a gamma frailty the method is Stirling's formula, whose error is known and put back.
         """
         value = mode.log_joint - 0.5 * mode.factor.log_determinant
-        for block in (block for block in self.blocks if isinstance(block.prior, LogGamma)):
-            span = self.spans[block]
-            shape = mode.information.diagonal()[span]
-            shape = shape + block.prior.curvature(mode.state[span], mode.hyper)
+        for shape in self.gamma_shapes(mode).values():
             small = np.minimum(shape, 100)
             exact = gammaln(small) - (small - 0.5) * np.log(small) + small - 0.5 * np.log(2 * np.pi)
             value += (exact * small / shape).sum()
@@ -279,7 +285,8 @@ class LatentModel:
             if found is not None:
                 state, value, gradient, length = found
                 previous, fresh = size * (length > 0.5), False
-        return Mode(hyper, state, value, information, factor, bool(converged) and not factor.ridge)
+        converged = bool(converged) and not factor.ridge
+        return Mode(hyper, state, value, gradient, information, factor, converged)
 
     def _line_search(
         self, state: Floats, hyper: Floats, step: Floats, value: float, slope: float

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -21,6 +21,22 @@ _REACH, _REACH_BOUNDED = 14.0, 7.0
 _STEP, _QUADRATIC_ROUNDS = 1e-4, 5
 # A coefficient whose sd is this many times its natural unit is on its way to infinity.
 _RUNAWAY = 1e3
+
+
+class Profile(NamedTuple):
+    """Points on a line through the maximum, in order.
+
+    Attributes
+    ----------
+    roots
+        The signed root of the deviance from the maximum.
+    effects
+        The named coefficients' part of each mode.
+    """
+
+    roots: Floats
+    distances: Floats
+    effects: Floats
 
 
 class Marginal:
@@ -186,25 +202,28 @@ class Marginal:
         return np.array([copy(source).value(free, 1e-3) for free in inside])
 
     def profiles(self, which: Ints, depth: float) -> list[tuple[Floats, Floats]]:
+        """Return signed root deviances along some hyperparameters, and the value at each."""
+        found = zip(which, self.along(np.eye(len(self.free))[which], depth), strict=True)
+        return [(profile.roots, self.free[j] + profile.distances) for j, profile in found]
+
+    def along(self, directions: Floats, depth: float) -> list[Profile]:
+        """Follow each direction from the maximum until the signed root deviance is ±`depth`."""
         source = self._on_quadratic() or self
-        return [source._profile(j, depth) for j in which]
+        return [source._profile(direction, depth) for direction in directions]
 
-    def _profile(self, j: int, depth: float) -> tuple[Floats, Floats]:
-        """Follow one hyperparameter from the maximum until the signed root deviance is ±`depth`.
-
-        Returns the signed roots, increasing, and the hyperparameter at each.
-        """
-        best, mode = self.free.copy(), self.mode
-        top, found = self.value(best), {0.0: 0.0}
+    def _profile(self, direction: Floats, depth: float) -> Profile:
+        best, mode, span = self.free.copy(), self.mode, self.latent.scalar_span
+        top, found = self.value(best), {0.0: (0.0, mode.state[span])}
         for side in (-1, 1):
             self.free, self.mode = best, mode
-            room = best[j] - self.lowest[j] if side < 0 else self.highest[j] - best[j]
+            gaps = np.where(side * direction < 0, best - self.lowest, self.highest - best)
+            room = (gaps[direction != 0] / np.abs(direction[direction != 0])).min()
             distance, root, step = 0.0, 0.0, 0.4
             for _ in range(12):
                 further = min(distance + step, room)
                 if root >= depth or further <= distance:
                     break
-                moved = best + side * further * (np.arange(len(best)) == j)
+                moved = best + side * further * direction
                 try:
                     new_root = np.sqrt(2 * max(top - self.value(moved, 1e-3), 0))
                 except np.linalg.LinAlgError:
@@ -214,10 +233,10 @@ class Marginal:
                     continue
                 step *= min(1.2 / max(new_root - root, 1e-9), 2.5)
                 distance, root = further, max(new_root, root + 1e-9)
-                found[side * root] = side * distance
+                found[side * root] = side * distance, self.mode.state[span]
         self.free, self.mode = best, mode
-        roots = np.array(sorted(found))
-        return roots, best[j] + np.array([found[root] for root in roots])
+        distances, effects = zip(*(found[root] for root in sorted(found)), strict=True)
+        return Profile(np.array(sorted(found)), np.array(distances), np.array(effects))
 
 
 def summarise(latent: LatentModel, mode: Mode) -> dict[str, Any]:

@@ -1,0 +1,61 @@
+"""Whether to trust an integrated Laplace fit, and whether a plain one needs integrating."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from hazardzoo.engines.diagnostics import Diagnostics
+from hazardzoo.errors import listing
+
+# In posterior sds: a correction that is worth making, and those whose next terms would matter.
+_NOTABLE, _MOST_FOR_EFFECTS, _MOST_FOR_SCALES = 0.25, 2.0, 0.4
+_MOST_FAILED = 0.05
+
+
+def _largest(shifts: Mapping[str, float]) -> tuple[str, float]:
+    return max(shifts.items(), key=lambda item: abs(item[1]), default=("", 0.0))
+
+
+def note_shifts(report: Diagnostics, shifts: Mapping[str, float]) -> None:
+    """`shifts` has each effect's posterior mean less its mode, in sds."""
+    name, shift = _largest(shifts)
+    report.figures["mean_shift"] = abs(shift)
+    if abs(shift) > _NOTABLE:
+        others = [n for n, size in shifts.items() if abs(size) > _NOTABLE and n != name]
+        report.notes.append(
+            f"The draws are centred on the mode, but the posterior mean of {name!r} is about "
+            f"{abs(shift):.1f} sd {'above' if shift > 0 else 'below'} it. "
+            + f"It is also over {_NOTABLE} sd away for {listing(others)}. " * bool(others)
+            + "Pass integrate=True to correct that, or use NUTS."
+        )
+
+
+def check_integration(report: Diagnostics, found: Mapping[str, Any]) -> None:
+    points, effective = found["points"], found["effective"]
+    effect, shift = _largest(found["corrections"]["effects"])
+    scale, tilt = _largest(found["corrections"]["scales"])
+    report.figures.update(effective_points=effective, mean_shift=abs(shift), scale_shift=abs(tilt))
+    if scale:
+        report.check(
+            effective >= found["needed"],
+            f"The variances were integrated over {points:,} points, worth {effective:.0f} of equal "
+            "weight.",
+            f"The integration over the variances rests on {effective:.0f} effective points of "
+            f"{points:,}, and needs {found['needed']:.0f}. Use NUTS.",
+        )
+    if found["failed"] > _MOST_FAILED * points:
+        report.problems.append(
+            f"At {found['failed']:,} of the integration's {points:,} points no mode was found, so "
+            "part of the posterior is missing. Use NUTS."
+        )
+    if found["unbounded"]:
+        report.problems.append(
+            f"The posterior of {listing(found['unbounded'])} does not fall off within the range "
+            "that can be integrated. Give it a tighter prior, or use NUTS."
+        )
+    name, size = (scale, tilt) if abs(tilt) > _MOST_FOR_SCALES else (effect, shift)
+    report.check(
+        abs(shift) <= _MOST_FOR_EFFECTS and abs(tilt) <= _MOST_FOR_SCALES,
+        f"The corrections for skewness are moderate: at most {max(abs(shift), abs(tilt)):.1f} sd.",
+        f"The correction for skewness moves {name!r} by {abs(size):.1f} sd, which is too far to "
+        "rely on. That happens with many groups that have few events each. Use NUTS.",
+    )
