@@ -63,9 +63,12 @@ def missing_value_codes(structure: AdditiveStructure) -> Iterator[str]:
 def levels_without_events(term: Linear, frame: pd.DataFrame, events: Floats) -> list[str]:
     """Describe the levels, and cells of interactions, that have rows but none of the events."""
     found, explained = [], np.zeros(len(frame), dtype=bool)
+    with_events = np.flatnonzero(events)
     for cells in term.cells(frame):
-        unexplained = np.bincount(cells.codes, ~explained, cells.size) > 0
-        empty = unexplained & (np.bincount(cells.codes, events, cells.size) == 0)
+        empty = np.bincount(cells.codes[with_events], minlength=cells.size) == 0
+        if not empty.any():
+            continue
+        empty &= np.bincount(cells.codes, ~explained, cells.size) > 0
         found += [cells.described(cell) for cell in np.flatnonzero(empty).tolist()]
         explained |= empty[cells.codes]
     return found

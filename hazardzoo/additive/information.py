@@ -103,7 +103,8 @@ class _Pair:
             if n_groups > 1:
                 return _grouped_products(a, own, b, self.group, n_groups)
             chunks = (slice(first, first + _CHUNK) for first in range(0, len(own), _CHUNK))
-            return sum(((a[rows].T * own[rows]) @ b[rows] for rows in chunks), np.zeros((1, 1, 1)))
+            parts = (np.einsum("ij,i->ij", a[rows], own[rows]).T @ b[rows] for rows in chunks)
+            return sum(parts, np.zeros((1, 1, 1)))
         crosses = len(self.bases) == 2 and self.a.scale != self.b.scale
         scale = BOTH_SCALES if crosses else self.b.scale
         total = weights.by_cell(equations, scale, self.left, self.group, n_groups)

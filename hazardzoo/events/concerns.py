@@ -215,7 +215,7 @@ def sparse_concerns(structure: EventStructure) -> Iterator[str]:
                 levels += [f"{level}{whose}" for level in found]
         elif term.strata is not None:
             codes, label = term.strata.codes(frame), term.strata.label
-            each = np.bincount(codes, events)[present := np.unique(codes)]
+            each = np.bincount(codes, events)[present := np.flatnonzero(np.bincount(codes))]
             if len(each) >= _MANY_STRATA and each.mean() < _EVENTS_A_STRATUM:
                 yield (
                     f"strata({label}) has {len(each):,} strata with {each.mean():.1f} events each"

@@ -105,10 +105,10 @@ def _selected_by_entry(structure: EventStructure, term: Frailty, sd: float) -> I
     """The likelihood gives a group its frailty at entry, however many died before that."""
     spells, (source, target) = structure.spells, np.array(structure.transitions).T
     final = ~np.isin(target, source) & ~spells.recurs[target]
-    group = term.grouping.codes(spells.frame) if final[list(term.equations)].any() else None
-    if group is None or len(np.unique(spells.subject)) > _SMALL_GROUP * len(term.grouping.levels):
+    subjects, groups = np.count_nonzero(np.bincount(spells.subject)), len(term.grouping.levels)
+    if not final[list(term.equations)].any() or subjects > _SMALL_GROUP * groups:
         return
-    entries = pd.Series(spells.start).groupby(group).min().to_numpy()
+    entries = pd.Series(spells.start).groupby(term.grouping.codes(spells.frame)).min().to_numpy()
     before = _cumulative_hazard(spells, np.isin(spells.target, target[final]), entries)
     if (fall := 1 - np.mean(1 / (1 + sd**2 * before))) > _LEAST_SELECTION:
         yield (

@@ -11,7 +11,7 @@ from scipy.special import logsumexp, ndtri
 
 from hazardzoo.additive.fit import AdditiveFit
 from hazardzoo.additive.structure import AdditiveStructure
-from hazardzoo.additive.terms.base import MAIN
+from hazardzoo.additive.terms.base import MAIN, Piece
 from hazardzoo.additive.terms.expression import centre_and_spread
 from hazardzoo.additive.terms.linear import Linear
 from hazardzoo.additive.terms.smooth import Varying
@@ -26,15 +26,21 @@ _TREND_SIGNIFICANCE = 5 * SIGNIFICANCE
 _LEAST_DEPARTURE = 0.12
 _LEAST_EVENTS = 20
 _SAMPLE_ROWS = 20_000
-_WORKING_NUMBERS = 2_000_000
+# Numbers in the columns that are tested at once, and in as many of their rows as stay in the cache.
+_WORKING_NUMBERS, _CACHED_NUMBERS = 12_000_000, 20_000
 
 
 class _Column(NamedTuple):
-    """A part of the predictor, standardised, and the covariate that a remedy would name."""
+    """A part of the predictor, standardised, and the covariate that a remedy would name.
+
+    Its values are ``clip(design @ weights, *ends) - design @ fitted``.
+    """
 
     name: str
     covariate: str
-    values: Floats
+    weights: Floats
+    ends: tuple[float, float] = (-np.inf, np.inf)
+    fitted: Floats | None = None
 
 
 class _Result(NamedTuple):
@@ -65,14 +71,17 @@ def score_concerns(
     over_time: list[_Result] = []
     in_shape: list[_Result] = []
     for equation, pieces in enumerate(structure.likelihood.design.pieces):
-        if not pieces or residuals.by_row(equation)[0] @ residuals.copies(equation) < _LEAST_EVENTS:
+        if (plain := next((p for p in pieces if not p.curve and p.level is None), None)) is None:
+            continue
+        events, _, weight = residuals.by_row(equation) * residuals.copies(equation)
+        if events.sum() < _LEAST_EVENTS:
             continue
         names = structure.predictor.equations
         whose = f" for {names[equation]!r}" * (len(names) > 1)
-        constant, bends = _columns(structure, point, residuals, equation)
+        constant, straight = _columns(structure, point, plain, equation)
         strata = next(piece for piece in pieces if piece.curve and piece.scale == MAIN).levels
-        columns = [*constant, *bends]
-        scores = _scores(residuals, equation, columns, strata)
+        columns = [*constant, *_bends(straight, plain.values, weight)]
+        scores = _scores(residuals, equation, plain.values, columns, strata)
         for k, (column, sums) in enumerate(zip(columns, scores, strict=True)):
             result = _Result(f"{column.name!r}{whose}", column.covariate, *_tested(*sums))
             (over_time if k < len(constant) else in_shape).append(result)
@@ -112,13 +121,10 @@ def _not_straight(results: list[_Result]) -> Iterator[str]:
 
 
 def _columns(
-    structure: AdditiveStructure, point: Floats, residuals: Residuals, equation: int
+    structure: AdditiveStructure, point: Floats, piece: Piece, equation: int
 ) -> tuple[list[_Column], list[_Column]]:
-    """List the effects that are constant over time, and a bend for each straight line."""
-    plain = [p for p in structure.likelihood.design.pieces[equation] if not p.curve]
-    if (piece := next((p for p in plain if p.level is None), None)) is None:
-        return [], []
-    terms, place = structure.predictor.terms_of(equation), piece.columns[0].tolist()
+    """List the effects that are constant over time, and those that are straight lines."""
+    terms, place = structure.predictor.terms_of(equation), piece.columns[0]
     smooths = [term for term in terms if isinstance(term, Varying)]
     in_time = {s.by.label for s in smooths if s.by and s.scale is not None}
     in_time |= {s.argument.label for s in smooths if s.argument and s.function == "damped"}
@@ -126,9 +132,8 @@ def _columns(
     constant, straight = [], []
     for term in (term for term in terms if isinstance(term, Linear)):
         for coefficient, variables in zip(term.coefficients, term.variables_of, strict=True):
-            values, label = piece.values[:, place.index(coefficient.index)], variables[0].label
-            name = coefficient.name.removeprefix(term.prefix)
-            column = _Column(name, label, values * coefficient.unit)
+            name, label = coefficient.name.removeprefix(term.prefix), variables[0].label
+            column = _Column(name, label, (place == coefficient.index) * coefficient.unit)
             if len(variables) > 1 or label not in in_time:
                 constant.append(column)
             measured = len(variables) == 1 and variables[0].levels is None
@@ -136,46 +141,62 @@ def _columns(
                 straight.append(column)
     for smooth in smooths:
         if smooth.argument and not smooth.by and smooth.argument.label not in in_time:
-            own = np.isin(place, smooth.indices)
-            values = piece.values[:, own] @ point[piece.columns[0, own]]
-            scaled = values / centre_and_spread(values)[1]
+            weights = np.isin(place, smooth.indices) * point[place]
+            scaled = weights / centre_and_spread(piece.values @ weights)[1]
             constant.append(_Column(f"s({smooth.argument.label})", smooth.argument.label, scaled))
-    weight = residuals.by_row(equation)[2] * residuals.copies(equation)
-    return constant, _bends(straight, piece.values, weight)
+    return constant, straight
 
 
 def _bends(columns: list[_Column], design: Floats, weight: Floats) -> list[_Column]:
     """Bend each measurement at its median and in its tails, less what the design already fits."""
     step = max(1, len(design) // _SAMPLE_ROWS)
-    columns = [column for column in columns if len(np.unique(column.values[::step])) >= 5]
-    bends = np.empty((2 * len(columns), len(design)))
-    for column, middle, tails in zip(columns, bends[::2], bends[1::2], strict=True):
-        low, median, high = np.quantile(column.values[::step], [0.05, 0.5, 0.95])
-        np.maximum(column.values, median, out=middle)
-        np.clip(column.values, low, high, out=tails)
+    sample, bends = np.ascontiguousarray(design[::step]), list[_Column]()
+    for column in columns:
+        if len(np.unique(values := sample @ column.weights)) >= 5:
+            low, median, high = np.quantile(values, [0.05, 0.5, 0.95])
+            bends += [column._replace(ends=(median, np.inf)), column._replace(ends=(low, high))]
+    if not bends:
+        return []
     # Rounding can leave a spell of no length with a negative expectation.
     root = np.sqrt(np.maximum(weight[::step, None], 0))
-    known = np.column_stack([np.ones(len(root)), design[::step]]) * root
+    known = np.column_stack([np.ones(len(root)), sample]) * root
     sizes = np.maximum(np.linalg.norm(known, axis=0), 1e-300)
-    fitted = np.linalg.lstsq(known / sizes, bends.T[::step] * root)[0] / sizes[:, None]
-    bends -= fitted[1:].T @ design.T
-    return [columns[k // 2]._replace(values=bend) for k, bend in enumerate(bends)]
+    bent = _values(sample, bends)[:, 1:]
+    fitted = np.linalg.lstsq(known / sizes, bent * root)[0] / sizes[:, None]
+    return [bend._replace(fitted=own) for bend, own in zip(bends, fitted[1:].T, strict=True)]
+
+
+def _values(design: Floats, columns: list[_Column]) -> Floats:
+    """Return, by row, a 1 and then the columns' values."""
+    none = np.zeros(design.shape[1])
+    columns = [_Column("", "", none, (1.0, 1.0)), *columns]
+    weights = np.column_stack([column.weights for column in columns])
+    fitted = np.column_stack([none if c.fitted is None else c.fitted for c in columns])
+    values, step = np.empty((len(design), len(columns))), max(_CACHED_NUMBERS // len(columns), 100)
+    # Broadcasting along short rows would be several times slower.
+    low, high = (np.tile(end, (step, 1)) for end in zip(*(c.ends for c in columns), strict=True))
+    for first in range(0, len(design), step):
+        rows, some = design[first : first + step], values[first : first + step]
+        np.matmul(rows, weights, out=some)
+        np.minimum(np.maximum(some, low[: len(some)], out=some), high[: len(some)], out=some)
+        some -= rows @ fitted
+    return values
 
 
 def _scores(
-    residuals: Residuals, equation: int, columns: list[_Column], strata: Ints
+    residuals: Residuals, equation: int, design: Floats, columns: list[_Column], strata: Ints
 ) -> Iterator[Floats]:
     """Yield, by time cell: a column's score, its variance, that from the events, and the events.
 
     The column is centred within each stratum's risk set, as in Schoenfeld's residuals.
     """
-    n_strata = int(strata.max()) + 1
-    width = max(1, _WORKING_NUMBERS // max(len(strata), 500 * n_strata))
+    n_strata, strata = int(strata.max()) + 1, strata.astype(np.uint32)
+    width = max(1, _WORKING_NUMBERS // max(len(strata), 2000 * n_strata))
     for first in range(0, len(columns), width):
-        x = np.array([column.values for column in columns[first : first + width]])
-        left = np.vstack([np.ones(x.shape[1]), x, x**2]).T.copy()
-        sums = residuals.by_cell(equation, left, strata.astype(np.uint32), n_strata)
-        count, total, squares = np.split(sums, [1, 1 + len(x)], axis=-1)
+        left = _values(design, columns[first : first + width])
+        count, total = np.split(residuals.by_cell(equation, left, strata, n_strata), [1], axis=-1)
+        squares = residuals.by_cell(equation, np.square(left, out=left), strata, n_strata)[..., 1:]
+        del left
         mean = total[2] / np.where(count[2] > 0, count[2], np.inf)
         spread = squares - 2 * mean * total + mean**2 * count
         score = (total[0] - total[1]) - mean * (count[0] - count[1])

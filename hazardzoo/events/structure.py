@@ -173,9 +173,9 @@ def history_predictor(
     **context: Any,
 ) -> Predictor:
     """Build an equation for each transition. `link` turns a crude rate into a predictor."""
+    length = spells.stop - spells.start
 
     def crude_level(chosen: dict[int, Ints], offsets: dict[int, Floats]) -> float:
-        length = spells.stop - spells.start
         count = sum((spells.target[at] == transitions[e][1]).sum() for e, at in chosen.items())
         with np.errstate(over="ignore"):
             exposure = sum(length[at] @ np.exp(offsets[e]) for e, at in chosen.items())
@@ -214,4 +214,6 @@ def _single_spells(term: Frailty, spells: Spells, transitions: list[Transition])
     counted = np.zeros(len(spells), dtype=bool)
     for source, target in (transitions[e] for e in term.equations):
         counted |= (spells.source == source) & (spells.target == target)
+    if counted.sum() > len(term.grouping.levels):
+        return False
     return bool(np.bincount(term.grouping.codes(spells.frame), counted).max() <= 1)

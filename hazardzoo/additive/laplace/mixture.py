@@ -43,7 +43,7 @@ def mixture(
     usual = int(np.clip(_POINTS_EACH * len(profiles), _POINTS_EACH, _MOST_POINTS))
     for count in (usual, _RETRY * usual):
         components, design = list[_Component](), _design(count, len(profiles), rng)
-        bar.reset(count)
+        bar.total = bar.n + count
         is_large = count * latent.size * (latent.n_dense + _FILL) > _MOST_KEPT
         for slices, free, log_density in zip(design, *proposal.at(design, count), strict=True):
             # Far out in a tail there may be no mode to find. Those points are counted.

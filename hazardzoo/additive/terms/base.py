@@ -95,7 +95,7 @@ class Piece:
 
     def take(self, rows: Ints) -> Self:
         level = None if self.level is None else self.level[rows]
-        values = np.ascontiguousarray(self.values)[rows]
+        values = np.ascontiguousarray(self.values).take(rows, axis=0)
         strength = self.strength and self.strength.take(rows)
         return replace(self, values=values, level=level, strength=strength)
 

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import formulaic
@@ -96,15 +97,14 @@ class Linear(Term):
         }
         spec = formulaic.model_matrix(formula, pd.DataFrame(example), context={}).model_spec
         self._factors = [_FACTOR.findall(column) for column in spec.column_names[1:]]
-        values = self._values(context.frame_of(equations)).T
+        columns = self._columns(context.frame_of(equations))
+        means, spreads = np.transpose([(c.mean(), centre_and_spread(c)[1]) for c in columns])
         labels = map(self._label, self._factors)
         optional = {i - 1 for label in extra for i in spec.term_indices[placeholder[label]]}
-        self.centres = context.choices.decide(
-            f"{self.name}.centres", lambda: values.mean(axis=0) * centred
-        )
+        self.centres = context.choices.decide(f"{self.name}.centres", lambda: means * centred)
         self.coefficients: list[Coefficient] = []
-        for i, (label, column) in enumerate(zip(labels, values.T, strict=True)):
-            name, unit = prefix + label, 1 / centre_and_spread(column)[1]
+        for i, (label, spread) in enumerate(zip(labels, spreads.tolist(), strict=True)):
+            name, unit = prefix + label, 1 / spread
             self.coefficients.append(Coefficient(name, name, unit, optional=i in optional))
         self.members = list(self.coefficients)
         self.variables = list(self._variables.values())
@@ -150,22 +150,21 @@ class Linear(Term):
             parts.append(variable.label + level)
         return ":".join(parts)
 
-    def _values(self, frame: pd.DataFrame) -> Floats:
-        """Return coefficients by rows."""
+    def _columns(self, frame: pd.DataFrame) -> Iterator[Floats]:
+        """Yield each coefficient's column, before centring."""
         data = {
             key: v.codes(frame) if v.levels else v.numbers(frame)
             for key, v in self._variables.items()
         }
-        values = np.ones((len(self._factors), len(frame)))
-        for row, factors in zip(values, self._factors, strict=True):
-            for key, _, code in factors:
-                row *= data[key] == int(code) if code else data[key]
-        return values
+        for factors in self._factors:
+            parts = (data[key] == int(code) if code else data[key] for key, _, code in factors)
+            yield np.ascontiguousarray(reduce(np.multiply, parts), dtype=float)
 
     def pieces(self, frame: pd.DataFrame, equation: int) -> list[Piece]:
-        values = self._values(frame).T
-        values -= self.centres
-        return [Piece(values, np.array([[c.index for c in self.coefficients]]))]
+        values = np.empty((len(self.coefficients), len(frame)))
+        for row, column, centre in zip(values, self._columns(frame), self.centres, strict=True):
+            np.subtract(column, centre, out=row)
+        return [Piece(values.T, np.array([[c.index for c in self.coefficients]]))]
 
 
 def _as_factor(variable: Variable, frame: pd.DataFrame) -> tuple[Ints, list[str]] | None:

@@ -148,9 +148,9 @@ class Predictor:
             if not codes:
                 for e, f in frames.items():
                     codes[e] = strata.codes(f) if strata else np.zeros(len(f))
-            inside = {e: codes[e] == level for e in equations}
-            rows = {e: context.rows[e][mask] for e, mask in inside.items()}
-            return context.crude_level(rows, {e: offsets[e][mask] for e, mask in inside.items()})
+            inside = {e: np.flatnonzero(codes[e] == level) for e in equations}
+            rows = {e: context.rows[e][at] for e, at in inside.items()}
+            return context.crude_level(rows, {e: offsets[e][at] for e, at in inside.items()})
 
         return centre
 

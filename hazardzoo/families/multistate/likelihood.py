@@ -17,6 +17,7 @@ from hazardzoo.ops.piecewise.likelihood import expected_by_row, value_and_gradie
 from hazardzoo.ops.piecewise.op import PiecewiseExponential
 
 _NO_WEIGHTS = np.empty(0)
+_RECENT_POINTS = 4
 
 
 class ExpectedCounts:
@@ -42,6 +43,7 @@ class HazardLikelihood(Likelihood):
     design: Design
     rows: RiskRows
     _latest: dict[bytes, BorderedMatrix] = field(default_factory=dict)
+    _recent: dict[bytes, tuple[Floats, float, Floats]] = field(default_factory=dict)
     has_information = True
 
     @property
@@ -55,15 +57,29 @@ class HazardLikelihood(Likelihood):
         return PiecewiseExponential().total(predictor, *outcomes)
 
     def value_and_gradient(self, point: Floats) -> tuple[float, Floats]:
-        value, gradient = value_and_gradient(self.predictor(point), _NO_WEIGHTS, *self.rows.packed)
-        return float(value[0]), apply_transpose(gradient, point, *self.design.packed)
+        _, value, gradient = self._evaluated(point)
+        return value, gradient.copy()
+
+    def _evaluated(self, point: Floats) -> tuple[Floats, float, Floats]:
+        """Return the predictor too. Each search for a mode starts from a point that was seen."""
+        key = point[: self.design.n_coefficients].tobytes()
+        if (found := self._recent.pop(key, None)) is None:
+            predictor = self.predictor(point)
+            value, gradient = value_and_gradient(predictor, _NO_WEIGHTS, *self.rows.packed)
+            gradient = apply_transpose(gradient, point, *self.design.packed)
+            found = predictor, float(value[0]), gradient
+        self._recent[key] = found
+        for old in list(self._recent)[:-_RECENT_POINTS]:
+            self._recent.pop(old, None)
+        return found
 
     def information(self, point: Floats) -> BorderedMatrix:
         # The quadratic expansion asks again for what Newton's method has just had.
         key = point[: self.design.n_coefficients].tobytes()
-        if key not in self._latest:
+        if (found := self._latest.get(key)) is None:
+            seen = self._recent.get(key)
+            predictor = self.predictor(point) if seen is None else seen[0]
+            found = self.cross_products(ExpectedCounts(predictor, self.rows, self.design.bounds))
             self._latest.clear()
-            self._latest[key] = self.cross_products(
-                ExpectedCounts(self.predictor(point), self.rows, self.design.bounds)
-            )
-        return self._latest[key]
+            self._latest[key] = found
+        return found
