@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import hazardzoo as hz
+from hazardzoo.families.volatility import next_day
 from hazardzoo.ops.lattice import filtering
 from tests.helpers import SAMPLE, assert_converged, finite_differences, laplace, nuts, quietly
 from tests.volatility import reference
@@ -99,6 +100,28 @@ def test_estimates_forecasts_and_value_at_risk():
     np.testing.assert_allclose(fit.value_at_risk(5, prob=0.95, random_seed=1), losses, rtol=0.07)
     ahead = fit.one_step_value_at_risk(np.append(RETURNS, 0), prob=0.95, draws=4000, random_seed=1)
     assert ahead.item(-1) == pytest.approx(losses[0], rel=0.025)
+
+
+def test_one_day_value_at_risk_is_the_fine_grids():
+    # Only the last 100 of these days are filtered.
+    returns = np.append(simulate(VALUES, 90, np.random.default_rng(1))[0], RETURNS)
+    fit = reference.fit_at(quietly(hz.latent_volatility, returns), VALUES, 200)
+    h, _, laws = on_grid(VALUES, returns)
+    for prob in (0.6, 0.99, 0.9999):
+        loss = fit.value_at_risk(prob=prob, random_seed=1).item()
+        scores = (-loss - VALUES[0] - VALUES[1] * np.exp(h)) * np.exp(-h / 2) / np.sqrt(6 / 8)
+        assert laws["predicted"][-1] @ stats.t.cdf(scores, 8) == pytest.approx(1 - prob, rel=2e-3)
+
+
+@pytest.mark.parametrize("prob", [0.99, 0.9999])
+def test_a_sample_of_the_draws_gives_the_value_at_risk_of_all(prob, monkeypatch):
+    points = VALUES * np.exp(np.random.default_rng(0).normal(0, 0.2, (1000, 7)))
+    points[:, 5] = np.tanh(points[:, 5])
+    fit = hz.latent_volatility(RETURNS).as_draws(points[None], "external")
+    sampled = [fit.value_at_risk(prob=prob, random_seed=seed).item() for seed in range(4)]
+    monkeypatch.setattr(next_day, "_FIRST_DRAWS", len(points))
+    assert len(set(sampled)) == 4
+    np.testing.assert_allclose(sampled, fit.value_at_risk(prob=prob).item(), rtol=0.005)
 
 
 def test_pymc_draws_and_density():

@@ -22,11 +22,13 @@ from hazardzoo.errors import (
     require_count,
     warn,
 )
+from hazardzoo.families.volatility import next_day
 from hazardzoo.families.volatility.data.daily import SeriesLike
 from hazardzoo.families.volatility.data.day_labels import doubt_of_order
 from hazardzoo.families.volatility.likelihood.returns import ReturnSeries
 from hazardzoo.families.volatility.likelihood.variances import RealisedSeries
 from hazardzoo.families.volatility.structure import SeriesStructure
+from hazardzoo.progress import progress
 
 
 class RiskOptions(TypedDict, total=False):
@@ -114,6 +116,12 @@ def log_likelihood(query: Query) -> xr.DataArray:
 
 def value_at_risk(query: Query, steps: int, prob: float) -> xr.DataArray:
     require_count("steps", steps)
+    if steps == 1 and isinstance(query.series, ReturnSeries):
+        _require_risk_options(query, prob)
+        points = pooled(query.points, query.drawing.draws)
+        with progress("Value at risk", show=query.drawing.progressbar) as bar:
+            loss = next_day.value_at_risk(query.series, points, prob, query.rng, bar)
+        return labelled(np.array([loss]), {"step": np.arange(1, 2)}, "value_at_risk")
     return _loss(query, replace(query.series, extra=steps), prob, step=np.arange(1, steps + 1))
 
 
@@ -121,15 +129,19 @@ def one_step_value_at_risk(query: Query, prob: float) -> xr.DataArray:
     return _loss(query, query.series, prob, time=query.series.days.labels)
 
 
-def _loss(
-    query: Query, series: RealisedSeries | ReturnSeries, prob: float, **coords: ArrayLike
-) -> xr.DataArray:
-    """Solve for the quantile of a mixture, which is far less noisy than that of its draws."""
+def _require_risk_options(query: Query, prob: float) -> None:
     tails(prob)
     if prob <= 0.5:
         raise HazardzooError(f"`prob` is the confidence: for a {prob:.0%} tail pass {1 - prob:g}.")
     if query.drawing.summary:
         raise HazardzooError("Value at risk has no draws to summarise. Drop `summary`.")
+
+
+def _loss(
+    query: Query, series: RealisedSeries | ReturnSeries, prob: float, **coords: ArrayLike
+) -> xr.DataArray:
+    """Solve for the quantile of a mixture, which is far less noisy than that of its draws."""
+    _require_risk_options(query, prob)
     draw = partial(series.returns_given_variance, rng=query.rng)
     drawn = query.each_draw("value_at_risk", draw, part=["centre", "scale"], **coords)
     centre, scale = drawn.to_numpy().reshape(-1, *drawn.shape[2:]).transpose(1, 0, 2)

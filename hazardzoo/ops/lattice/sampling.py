@@ -66,6 +66,14 @@ def estimates(values: Floats, returns: Floats, uniforms: Floats, normals: Floats
     return result
 
 
+@kernel(REALS, REALS)
+def last_day(values: Floats, returns: Floats) -> tuple[Floats, Floats]:
+    """Return the last day's filtered probabilities and their volatilities; empty if it fails."""
+    _, volatility, lowest, ends, tape = filtering.forward(values, returns)
+    count = ends[-1] - ends[-2] if volatility.size else 0
+    return tape[FILTERED][ends[-2] :][:count], volatility[lowest[-1] :][:count]
+
+
 @kernel(REALS, REALS, REALS)
 def generate(values: Floats, students: Floats, normals: Floats) -> tuple[Floats, Floats]:
     """Turn a standard t and a normal for each day into returns and log variances.

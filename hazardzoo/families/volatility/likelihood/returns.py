@@ -10,8 +10,10 @@ from hazardzoo.arrays import Floats
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families.volatility.data.daily import Days
 from hazardzoo.ops.lattice import filtering, sampling
-from hazardzoo.ops.lattice.filtering import DRIFT, MEAN, PREMIUM, SD
+from hazardzoo.ops.lattice.filtering import DRIFT, MEAN, PREMIUM, RATE, SD
 
+# After this many times 1 / rate, the process has forgotten its start; the filter does so sooner.
+_MEMORY = 8.0
 _ROWS = {
     "predicted": sampling.PREDICTED,
     "filtered": sampling.FILTERED_DRAW,
@@ -81,6 +83,28 @@ class ReturnSeries:
             return self._estimates(values, rng, self.extra)[sampling.EXPECTED, -self.extra :]
         returns, variances = self._paths(values, rng)
         return variances if quantity == "actual" else returns
+
+    def next_return(self, values: Floats, least: float) -> Floats:
+        """Return the next day's law as a mixture of t laws: weights, centres, scales and df.
+
+        Weights below `least` are left out.
+        """
+        days = self.observed[: len(self.observed) - self.extra]
+        seen = np.flatnonzero(~np.isnan(days))
+        first = max(seen[-1] - _MEMORY / values[RATE], 0) if len(seen) else 0
+        weights, sds = sampling.last_day(values, np.append(days[int(first) :], np.nan))
+        if not len(weights):
+            raise HazardzooError(
+                "Some draws have parameters too extreme for the filter. Fit by NUTS, or with "
+                "tighter priors."
+            )
+        weights, sds, df = (
+            weights[weights >= least],
+            sds[weights >= least],
+            filtering.degrees(values),
+        )
+        centres, scales = values[DRIFT] + values[PREMIUM] * sds**2, sds * math.sqrt(1 - 2 / df)
+        return np.array([weights, centres, scales, np.full(len(sds), df)])
 
     def returns_given_variance(self, values: Floats, rng: np.random.Generator) -> Floats:
         """Draw the centre and scale of each row's return, or of those summed up to each step."""
