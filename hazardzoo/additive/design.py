@@ -58,12 +58,13 @@ class Design:
         )
 
     def reordered(self, order: Ints) -> Self:
-        """Reorder the rows within each equation."""
+        """Reorder the rows within each equation, or keep only some."""
+        bounds = np.array([np.count_nonzero(order < bound) for bound in self.bounds])
         pieces = [
-            [piece.take(order[first:last] - first) for piece in group]
-            for group, first, last in zip(self.pieces, self.bounds, self.bounds[1:], strict=False)
+            [piece.take(order[bounds[e] : bounds[e + 1]] - self.bounds[e]) for piece in group]
+            for e, group in enumerate(self.pieces)
         ]
-        return replace(self, pieces=pieces, offset=self.offset[order])
+        return replace(self, pieces=pieces, offset=self.offset[order], bounds=bounds)
 
     def _curve_pieces(self, scale: int) -> Iterator[tuple[int, int, Piece]]:
         for equation, group in enumerate(self.pieces):

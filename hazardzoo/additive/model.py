@@ -1,6 +1,6 @@
 """Models whose predictor is a sum of terms: their PyMC variables, and their fast routes."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from hazardzoo.additive.laplace.approximation import laplace
 from hazardzoo.additive.laplace.latent import LatentModel
 from hazardzoo.additive.observations import AdditiveObservations
 from hazardzoo.additive.parameters import Block, Coefficient, Parameters, define_point
+from hazardzoo.additive.proxy import find_proxy
 from hazardzoo.additive.structure import AdditiveStructure
 from hazardzoo.arrays import Floats
 from hazardzoo.core.model import Model
@@ -23,6 +24,7 @@ from hazardzoo.draws import SAMPLE
 from hazardzoo.engines.target import Target
 from hazardzoo.priors import PriorTable
 from hazardzoo.priors.table import variable_name
+from hazardzoo.progress import progress
 
 
 class AdditiveModel[F](Model[F]):
@@ -65,6 +67,14 @@ class AdditiveModel[F](Model[F]):
         if self.is_extended:
             return super().target(progressbar)
         return additive_target(self.latent(), self.to_dataset, progressbar)
+
+    def shortcut(self, progressbar: bool) -> tuple[Target, Callable[[Floats], str | None]] | None:
+        with progress("Finding the mode", show=progressbar) as bar:
+            proxy = None if self.is_extended else find_proxy(self.latent(), bar)
+        if proxy is None:
+            return None
+        latent = LatentModel(self._parameters, proxy, self.prior_table)
+        return additive_target(latent, self.to_dataset, progressbar), proxy.verdict
 
     def laplace(
         self, rng: np.random.Generator, progressbar: bool, **options: Any

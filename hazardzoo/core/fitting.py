@@ -16,6 +16,7 @@ from hazardzoo.core.specification import plain
 from hazardzoo.engines.advi import advi, weighted_errors
 from hazardzoo.engines.diagnostics import LEAST_ESS, MOST_R_HAT
 from hazardzoo.engines.nuts import nuts
+from hazardzoo.engines.target import Target
 from hazardzoo.errors import (
     ConvergenceWarning,
     HazardzooError,
@@ -31,12 +32,12 @@ type Method = Literal["nuts", "advi", "fullrank_advi", "laplace"]
 
 _ADVI_OPTIONS = ("draws", "tolerance", "max_steps")
 _OPTIONS: dict[str, tuple[str, ...]] = {
-    "nuts": ("draws", "tune", "chains", "cores", "target_accept", "max_treedepth"),
+    "nuts": ("draws", "tune", "chains", "cores", "target_accept", "max_treedepth", "shortcut"),
     "advi": _ADVI_OPTIONS,
     "fullrank_advi": _ADVI_OPTIONS,
 }
 METHODS: tuple[str, ...] = get_args(Method.__value__)
-_MOST_RERUNS = 2
+_MOST_RERUNS, _JUDGED_DRAWS = 2, 200
 _LEAST = {"draws": 2, "tune": 1, "chains": 1, "cores": 1, "max_treedepth": 1, "max_steps": 1}
 
 
@@ -48,6 +49,7 @@ class MethodOptions(TypedDict, total=False):
     cores: int | None
     target_accept: float | None
     max_treedepth: int | None
+    shortcut: bool | None
     tolerance: float | None
     max_steps: int | None
     smoothing: str | Mapping[str, float | str] | None
@@ -85,7 +87,8 @@ def fit[F: Fit](
         of ``chains=4``; ``cores``; ``max_treedepth=10``; ``target_accept=0.9`` (0.8 above 2,500
         parameters). Unless you set them, divergences bring a new run at ``target_accept=0.99``,
         and a poor R-hat or ESS one with twice the draws. There are at most two such runs, and the
-        diagnostics list them.
+        diagnostics list them. On a large event history, NUTS takes a checked shortcut through the
+        rows unless ``shortcut=False``.
 
         For ADVI: ``draws=2000``, ``tolerance=0.02`` (in posterior sds) and ``max_steps=20000``.
 
@@ -167,8 +170,23 @@ def assemble[F: Fit](
 def _fit_nuts[F: Fit](
     model: Model[F], rng: np.random.Generator, progressbar: bool, options: dict[str, Any]
 ) -> F:
+    options = dict(options)
+    if options.pop("shortcut", True) and (shortcut := model.shortcut(progressbar)):
+        target, judge = shortcut
+        result = _sample(model, target, rng, progressbar, options)
+        if note := judge(result.pooled_points(_JUDGED_DRAWS)):
+            return result.noting(note)
+    return _sample(model, model.target(progressbar), rng, progressbar, options)
+
+
+def _sample[F: Fit](
+    model: Model[F],
+    target: Target,
+    rng: np.random.Generator,
+    progressbar: bool,
+    options: dict[str, Any],
+) -> F:
     """Sample; and if a check fails that a setting left to us can mend, sample again."""
-    target = model.target(progressbar)
     # Among hundreds of parameters, chance alone lifts some R-hat of a shorter run over the limit.
     settings: dict[str, Any] = {
         "draws": 2000 if 100 < len(target.centre) <= 2500 else 1000,
@@ -214,16 +232,22 @@ def checked_options(model: Model, method: str, options: Mapping[str, Any]) -> di
             )
         if name in _LEAST:
             require_count(name, value, _LEAST[name])
+        if name == "shortcut":
+            _require_flag(name, value)
         is_share = isinstance(value, Real) and 0 < float(value) < 1
         if name in ("target_accept", "tolerance") and not is_share:
             raise HazardzooError(f"`{name}` must be between 0 and 1.")
     return given
 
 
+def _require_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise HazardzooError(f"`{name}` must be True or False, not {value!r}.")
+
+
 def _integrates(model: Model, options: Mapping[str, Any]) -> bool:
     """Tell whether `integrate` is on, or raise if it cannot be."""
-    if not isinstance(wanted := options["integrate"], bool | np.bool_):
-        raise HazardzooError(f"`integrate` must be True or False, not {wanted!r}.")
+    _require_flag("integrate", wanted := options["integrate"])
     if wanted and "integrate" not in model.laplace_options:
         raise HazardzooError(
             f"integrate=True is for models with a formula, and hz.{model.specification.factory} "

@@ -248,6 +248,13 @@ class Model[F](pm.Model):
         """Return the compiled log posterior for NUTS and ADVI."""
         return graph_target(self, progressbar)
 
+    def shortcut(self, progressbar: bool) -> tuple[Target, Callable[[Floats], str | None]] | None:
+        """Return a cheaper target for NUTS, if there is one, and a judge of points drawn from it.
+
+        The judge gives a note for the diagnostics, or None if the draws will not do.
+        """
+        return None
+
     def laplace(
         self, rng: np.random.Generator, progressbar: bool, **options: Any
     ) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:

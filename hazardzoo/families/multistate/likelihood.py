@@ -1,6 +1,6 @@
 """The piecewise-exponential likelihood of a design, in the forms that inference needs."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from pytensor.tensor import TensorVariable
@@ -83,3 +83,13 @@ class HazardLikelihood(Likelihood):
             self._latest.clear()
             self._latest[key] = found
         return found
+
+    def expected(self, point: Floats) -> Floats:
+        return expected_by_row(self.predictor(point), *self.rows.packed)
+
+    def sample(self, rows: Ints, log_weights: Floats) -> "HazardLikelihood":
+        design, size = self.design.reordered(rows), len(rows)
+        eventless = replace(
+            self.rows.take(rows), event=np.zeros(size, bool), unit=np.arange(size), n_units=size
+        )
+        return HazardLikelihood(replace(design, offset=design.offset + log_weights), eventless)

@@ -74,7 +74,7 @@ class _Mixture:
     def quantile(self, weights: Floats, tail: float) -> float:
         @cache
         def excess(x: float) -> float:
-            return float(np.log(max(weights @ self.moments(x)[0], 1e-300) / tail))
+            return float(np.log(np.maximum(weights @ self.moments(x)[0], 1e-300) / tail))
 
         centre, step = np.average([self._centre, self._scale], axis=1, weights=self._weight)
         low, high = centre + step * (special.ndtri(tail) - 1), centre + step * special.ndtri(tail)
