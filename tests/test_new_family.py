@@ -76,6 +76,8 @@ def test_every_method_agrees_with_the_peer(weibull, peer, method):
 def test_smooths_and_frailties_saving_and_the_workflows(weibull, tmp_path):
     fit = quietly(nuts, weibull("karno + s(age) + frailty(celltype)"))
     assert_converged(fit)
+    mixed, exact = quietly(laplace, fit.model, integrate=True).summary(), fit.summary()
+    np.testing.assert_allclose((mixed["mean"] - exact["mean"]) / exact["sd"], 0, atol=0.15)
     fit.save(tmp_path / "fit.nc")
     assert hz.load(tmp_path / "fit.nc").typical_time().equals(fit.typical_time())
 

@@ -1,5 +1,6 @@
 """What every term is given, and what it gives back."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -164,6 +165,8 @@ class Grouping:
 
     def codes(self, frame: pd.DataFrame, remedy: str = "") -> Ints:
         keys = self._keys(frame, remedy)
+        if len(self._seen) == math.prod(len(v.levels or ()) for v in self.variables):
+            return keys
         codes = np.minimum(np.searchsorted(self._seen, keys), len(self._seen) - 1)
         problem = f"{self.label!r} has a combination that the model has not seen"
         reject(frame, self._seen[codes] != keys, problem, remedy or "Use one from the data.")
