@@ -1,6 +1,6 @@
 """Models whose predictor is a sum of terms: their PyMC variables, and their fast routes."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -16,15 +16,14 @@ from hazardzoo.additive.laplace.approximation import laplace
 from hazardzoo.additive.laplace.latent import LatentModel
 from hazardzoo.additive.observations import AdditiveObservations
 from hazardzoo.additive.parameters import Block, Coefficient, Parameters, define_point
-from hazardzoo.additive.proxy import find_proxy
+from hazardzoo.additive.proxy import proxies
 from hazardzoo.additive.structure import AdditiveStructure
 from hazardzoo.arrays import Floats
-from hazardzoo.core.model import Model
+from hazardzoo.core.model import Model, Shortcut
 from hazardzoo.draws import SAMPLE
 from hazardzoo.engines.target import Target
 from hazardzoo.priors import PriorTable
 from hazardzoo.priors.table import variable_name
-from hazardzoo.progress import progress
 
 
 class AdditiveModel[F](Model[F]):
@@ -68,13 +67,10 @@ class AdditiveModel[F](Model[F]):
             return super().target(progressbar)
         return additive_target(self.latent(), self.to_dataset, progressbar)
 
-    def shortcut(self, progressbar: bool) -> tuple[Target, Callable[[Floats], str | None]] | None:
-        with progress("Finding the mode", show=progressbar) as bar:
-            proxy = None if self.is_extended else find_proxy(self.latent(), bar)
-        if proxy is None:
-            return None
-        latent = LatentModel(self._parameters, proxy, self.prior_table)
-        return additive_target(latent, self.to_dataset, progressbar), proxy.verdict
+    def shortcuts(self, progressbar: bool) -> Iterable[Shortcut]:
+        for proxy in () if self.is_extended else proxies(self.latent(), progressbar):
+            latent = LatentModel(self._parameters, proxy, self.prior_table)
+            yield additive_target(latent, self.to_dataset, progressbar), proxy.verdict
 
     def laplace(
         self, rng: np.random.Generator, progressbar: bool, **options: Any

@@ -4,7 +4,7 @@ The terms of the log likelihood up to the second order are kept exactly. The hig
 small where rows are many, come from a weighted sample of the rows.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 from typing import Protocol, runtime_checkable
 
@@ -13,7 +13,6 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 from scipy.special import softmax
-from tqdm import tqdm
 
 from hazardzoo.additive.design import Design
 from hazardzoo.additive.information import BorderedMatrix
@@ -22,6 +21,7 @@ from hazardzoo.additive.laplace.marginal import Marginal
 from hazardzoo.additive.likelihood import Likelihood
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.engines.diagnostics import LEAST_ESS
+from hazardzoo.progress import progress
 
 type Graph = Callable[..., TensorVariable]
 
@@ -44,14 +44,15 @@ class Summed(Protocol):
         """Return the likelihood of some rows, whose linear part may be left out."""
 
 
-def find_proxy(latent: LatentModel, bar: tqdm) -> "Proxy | None":
-    """Return the cheapest proxy that is accurate around the mode, if one would save time."""
+def proxies(latent: LatentModel, progressbar: bool) -> Iterator["Proxy"]:
+    """Yield ever larger proxies that are accurate around the mode, while they would save time."""
     whole, design = latent.likelihood, latent.likelihood.design
     worthwhile = design.bounds[-1] >= _LEAST_ROWS and design.n_coefficients <= _MOST_COEFFICIENTS
     if not (worthwhile and isinstance(whole, Summed)):
-        return None
-    marginal = Marginal(latent, True, bar)
-    marginal.maximise(np.arange(len(marginal.free)), 0.1)
+        return
+    with progress("Finding the mode", show=progressbar) as bar:
+        marginal = Marginal(latent, True, bar)
+        marginal.maximise(np.arange(len(marginal.free)), 0.1)
     mode, noise = marginal.mode, np.random.default_rng(0).normal(size=(_TRIAL_DRAWS, latent.size))
     centre = latent.point(mode.state, mode.hyper)
     trials = latent.point(mode.state + mode.factor.correlate(noise), mode.hyper)
@@ -68,9 +69,10 @@ def find_proxy(latent: LatentModel, bar: tqdm) -> "Proxy | None":
         proxy = Proxy(whole, whole.sample(rows, -np.log(chances[rows])), centre)
         # The margin is for the posterior's own draws, which also vary in their sds.
         if _unevenness(exact - _values(proxy, trials)) < 0.7 * _MOST_ERROR:
-            return proxy
+            yield proxy
+            # Its draws were rejected, and another run costs far more than another trial.
+            count *= 2
         count *= 2
-    return None
 
 
 def _by_level(design: Design) -> Ints:

@@ -171,8 +171,7 @@ def _fit_nuts[F: Fit](
     model: Model[F], rng: np.random.Generator, progressbar: bool, options: dict[str, Any]
 ) -> F:
     options = dict(options)
-    if options.pop("shortcut", True) and (shortcut := model.shortcut(progressbar)):
-        target, judge = shortcut
+    for target, judge in model.shortcuts(progressbar) if options.pop("shortcut", True) else ():
         result = _sample(model, target, rng, progressbar, options)
         if note := judge(result.pooled_points(_JUDGED_DRAWS)):
             return result.noting(note)

@@ -22,6 +22,9 @@ from hazardzoo.plotting import Figure
 from hazardzoo.priors import PriorSpec, PriorTable, numeric
 from hazardzoo.priors.table import variable_name
 
+# A target, and a judge of its draws that gives a note for the diagnostics, or None to reject them.
+type Shortcut = tuple[Target, Callable[[Floats], str | None]]
+
 
 class Model[F](pm.Model):
     """A `pymc.Model` that also knows its specification and its priors by name.
@@ -248,12 +251,9 @@ class Model[F](pm.Model):
         """Return the compiled log posterior for NUTS and ADVI."""
         return graph_target(self, progressbar)
 
-    def shortcut(self, progressbar: bool) -> tuple[Target, Callable[[Floats], str | None]] | None:
-        """Return a cheaper target for NUTS, if there is one, and a judge of points drawn from it.
-
-        The judge gives a note for the diagnostics, or None if the draws will not do.
-        """
-        return None
+    def shortcuts(self, progressbar: bool) -> Iterable[Shortcut]:
+        """Give any cheaper targets for NUTS to try first, in order."""
+        return ()
 
     def laplace(
         self, rng: np.random.Generator, progressbar: bool, **options: Any

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
-from tqdm import tqdm
 
 import hazardzoo as hz
 from hazardzoo.additive import proxy
@@ -43,7 +42,7 @@ def took_shortcut(fit):
 def test_a_proxy_has_the_whole_likelihoods_shape(data):
     layout = {"time": "time", "event": "cause", "causes": {1: "a", 2: "b"}, "censored": 0}
     model = quietly(hz.survival, data, "x + rare + frailty(group)", **layout)
-    whole, found = model.structure.likelihood, proxy.find_proxy(model.latent(), tqdm(disable=True))
+    whole, found = model.structure.likelihood, next(proxy.proxies(model.latent(), False))
     assert found.design.bounds[-1] < len(data) / 2
     points = quietly(laplace, model, draws=100).pooled_points()
     errors = [found.value_and_gradient(p)[0] - whole.value_and_gradient(p)[0] for p in points]
@@ -70,9 +69,9 @@ def test_draws_that_the_whole_likelihood_rejects_are_replaced(model, monkeypatch
     whole, centre = model.structure.likelihood, exact.pooled_points().mean(axis=0)
     # This sample has none of the exposed, so it misses the skew.
     poor = proxy.Proxy(whole, whole.sample(np.arange(4000, 4005), np.zeros(5)), centre)
-    monkeypatch.setattr("hazardzoo.additive.model.find_proxy", lambda *_: poor)
+    monkeypatch.setattr("hazardzoo.additive.model.proxies", lambda *_: [poor])
     assert not took_shortcut(quietly(nuts, model, **SHORT))
 
 
 def test_small_data_get_no_proxy():
-    assert melanoma_model().shortcut(False) is None
+    assert not list(melanoma_model().shortcuts(False))
