@@ -63,9 +63,12 @@ def missing_value_codes(structure: AdditiveStructure) -> Iterator[str]:
 def levels_without_events(term: Linear, frame: pd.DataFrame, events: Floats) -> list[str]:
     """Describe the levels, and cells of interactions, that have rows but none of the events."""
     found, explained = [], np.zeros(len(frame), dtype=bool)
+    with_events = np.flatnonzero(events)
     for cells in term.cells(frame):
-        unexplained = np.bincount(cells.codes, ~explained, cells.size) > 0
-        empty = unexplained & (np.bincount(cells.codes, events, cells.size) == 0)
+        empty = np.bincount(cells.codes[with_events], minlength=cells.size) == 0
+        if not empty.any():
+            continue
+        empty &= np.bincount(cells.codes, ~explained, cells.size) > 0
         found += [cells.described(cell) for cell in np.flatnonzero(empty).tolist()]
         explained |= empty[cells.codes]
     return found
@@ -119,7 +122,7 @@ def prior_sets_estimates(
         )
 
 
-def method_notes(structure: AdditiveStructure, method: str) -> Iterator[str]:
+def method_notes(structure: AdditiveStructure, method: str, integrated: bool) -> Iterator[str]:
     """Say where a method is known to err with these terms or this likelihood."""
     predictor, likelihood = structure.predictor, structure.likelihood
     if method != "prior" and likelihood.may_have_other_modes:
@@ -127,7 +130,7 @@ def method_notes(structure: AdditiveStructure, method: str) -> Iterator[str]:
             "This likelihood may have several modes, as heavy tails do with outlying covariates. "
             "The fit describes one of them, and a search for a higher one can miss it."
         )
-    if method == "laplace":
+    if method == "laplace" and not integrated:
         yield (
             "Intervals take the variances as known, so they are a little narrower than NUTS would "
             "give."
@@ -135,7 +138,8 @@ def method_notes(structure: AdditiveStructure, method: str) -> Iterator[str]:
         if any(isinstance(term, Frailty) for term in predictor.terms):
             yield (
                 "With few events in each group of a frailty, this method puts absolute risks too "
-                "high, above all those of the data's own groups. Use NUTS for those."
+                "high, above all those of the data's own groups. Use integrate=True or NUTS for "
+                "those."
             )
     elif "advi" in method and any(block.grouped for block in predictor.parameters.blocks):
         yield (

@@ -17,9 +17,10 @@ from hazardzoo.additive.laplace.approximation import laplace
 from hazardzoo.additive.laplace.latent import LatentModel
 from hazardzoo.additive.observations import AdditiveObservations
 from hazardzoo.additive.parameters import Block, Coefficient, Parameters, define_point
+from hazardzoo.additive.proxy import proxies
 from hazardzoo.additive.structure import AdditiveStructure
 from hazardzoo.arrays import Floats
-from hazardzoo.core.model import Model
+from hazardzoo.core.model import Model, Shortcut
 from hazardzoo.draws import SAMPLE
 from hazardzoo.engines.target import Target
 from hazardzoo.priors import PriorTable
@@ -32,7 +33,7 @@ class AdditiveModel[F](Model[F]):
     structure: AdditiveStructure
     observations: AdditiveObservations
     predictor_label = "predictor"
-    laplace_options = ("draws", "smoothing")
+    laplace_options = ("draws", "smoothing", "integrate")
 
     def __init__(
         self, structure: AdditiveStructure, priors: PriorTable, *, with_variables: bool = True
@@ -70,6 +71,11 @@ class AdditiveModel[F](Model[F]):
         if self.is_extended:
             return super().target(progressbar)
         return additive_target(self.latent(), self.to_dataset, progressbar)
+
+    def shortcuts(self, progressbar: bool) -> Iterable[Shortcut]:
+        for proxy in () if self.is_extended else proxies(self.latent(), progressbar):
+            latent = LatentModel(self._parameters, proxy, self.prior_table)
+            yield additive_target(latent, self.to_dataset, progressbar), proxy.verdict
 
     def laplace(
         self, rng: np.random.Generator, progressbar: bool, **options: Any

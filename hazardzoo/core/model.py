@@ -24,6 +24,9 @@ from hazardzoo.plotting import Figure
 from hazardzoo.priors import PriorSpec, PriorTable, numeric
 from hazardzoo.priors.table import variable_name
 
+# A target, and a judge of its draws that gives a note for the diagnostics, or None to reject them.
+type Shortcut = tuple[Target, Callable[[Floats], str | None]]
+
 
 class Model[F](pm.Model):
     """A `pymc.Model` that also knows its specification and its priors by name.
@@ -253,6 +256,10 @@ class Model[F](pm.Model):
     def target(self, progressbar: bool) -> Target:
         """Return the compiled log posterior for NUTS and ADVI."""
         return graph_target(self, progressbar)
+
+    def shortcuts(self, progressbar: bool) -> Iterable[Shortcut]:
+        """Give any cheaper targets for NUTS to try first, in order."""
+        return ()
 
     def laplace(
         self, rng: np.random.Generator, progressbar: bool, **options: Any

@@ -1,5 +1,6 @@
 """What every term is given, and what it gives back."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -95,7 +96,7 @@ class Piece:
 
     def take(self, rows: Ints) -> Self:
         level = None if self.level is None else self.level[rows]
-        values = np.ascontiguousarray(self.values)[rows]
+        values = np.ascontiguousarray(self.values).take(rows, axis=0)
         strength = self.strength and self.strength.take(rows)
         return replace(self, values=values, level=level, strength=strength)
 
@@ -164,6 +165,8 @@ class Grouping:
 
     def codes(self, frame: pd.DataFrame, remedy: str = "") -> Ints:
         keys = self._keys(frame, remedy)
+        if len(self._seen) == math.prod(len(v.levels or ()) for v in self.variables):
+            return keys
         codes = np.minimum(np.searchsorted(self._seen, keys), len(self._seen) - 1)
         problem = f"{self.label!r} has a combination that the model has not seen"
         reject(frame, self._seen[codes] != keys, problem, remedy or "Use one from the data.")

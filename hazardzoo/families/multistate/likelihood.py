@@ -1,6 +1,6 @@
 """The piecewise-exponential likelihood of a design, in the forms that inference needs."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from pytensor.tensor import TensorVariable
@@ -27,6 +27,7 @@ from hazardzoo.ops.piecewise.op import PiecewiseExponential
 from hazardzoo.ops.vector_math import exp_into
 
 _NO_WEIGHTS = np.empty(0)
+_RECENT_POINTS = 4
 
 
 class ExpectedCounts:
@@ -52,6 +53,7 @@ class HazardLikelihood(Likelihood):
     design: Design
     rows: RiskRows
     _latest: dict[bytes, BorderedMatrix] = field(default_factory=dict)
+    _recent: dict[bytes, tuple[Floats, float, Floats]] = field(default_factory=dict)
     has_information = True
 
     @property
@@ -65,8 +67,21 @@ class HazardLikelihood(Likelihood):
         return PiecewiseExponential().total(predictor, *outcomes)
 
     def value_and_gradient(self, point: Floats) -> tuple[float, Floats]:
-        value, gradient = value_and_gradient(self.predictor(point), _NO_WEIGHTS, *self.rows.packed)
-        return float(value[0]), apply_transpose(gradient, point, *self.design.packed)
+        _, value, gradient = self._evaluated(point)
+        return value, gradient.copy()
+
+    def _evaluated(self, point: Floats) -> tuple[Floats, float, Floats]:
+        """Return the predictor too. Each search for a mode starts from a point that was seen."""
+        key = point[: self.design.n_coefficients].tobytes()
+        if (found := self._recent.pop(key, None)) is None:
+            predictor = self.predictor(point)
+            value, gradient = value_and_gradient(predictor, _NO_WEIGHTS, *self.rows.packed)
+            gradient = apply_transpose(gradient, point, *self.design.packed)
+            found = predictor, float(value[0]), gradient
+        self._recent[key] = found
+        for old in list(self._recent)[:-_RECENT_POINTS]:
+            self._recent.pop(old, None)
+        return found
 
     @property
     def kernels(self) -> list[Kernel]:
@@ -86,9 +101,20 @@ class HazardLikelihood(Likelihood):
     def information(self, point: Floats) -> BorderedMatrix:
         # The quadratic expansion asks again for what Newton's method has just had.
         key = point[: self.design.n_coefficients].tobytes()
-        if key not in self._latest:
+        if (found := self._latest.get(key)) is None:
+            seen = self._recent.get(key)
+            predictor = self.predictor(point) if seen is None else seen[0]
+            found = self.cross_products(ExpectedCounts(predictor, self.rows, self.design.bounds))
             self._latest.clear()
-            self._latest[key] = self.cross_products(
-                ExpectedCounts(self.predictor(point), self.rows, self.design.bounds)
-            )
-        return self._latest[key]
+            self._latest[key] = found
+        return found
+
+    def expected(self, point: Floats) -> Floats:
+        return expected_by_row(self.predictor(point), *self.rows.packed)
+
+    def sample(self, rows: Ints, log_weights: Floats) -> "HazardLikelihood":
+        design, size = self.design.reordered(rows), len(rows)
+        eventless = replace(
+            self.rows.take(rows), event=np.zeros(size, bool), unit=np.arange(size), n_units=size
+        )
+        return HazardLikelihood(replace(design, offset=design.offset + log_weights), eventless)
