@@ -10,6 +10,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
+from scipy.special import exprel
 
 from hazardzoo.arrays import Floats
 from hazardzoo.ops.kernel import leaf
@@ -43,10 +44,18 @@ def _exponential(series: Sequence[float], least: float) -> Any:
             real, integer = rest.type, ir.IntType(64)
             if isinstance(real, ir.VectorType):
                 integer = ir.VectorType(integer, real.count)
-            value = real(series[0])
-            for term in series[1:]:
-                product = builder.fmul(value, rest, flags=["contract"])
-                value = builder.fadd(product, real(term), flags=["contract"])
+
+            def horner(terms: Sequence[Any], at: Any) -> Any:
+                value = terms[0]
+                for term in terms[1:]:
+                    product = builder.fmul(value, at, flags=["contract"])
+                    value = builder.fadd(product, term, flags=["contract"])
+                return value
+
+            # Alternate terms make two chains, neither of which waits for the other.
+            terms, square = [real(term) for term in series], builder.fmul(rest, rest)
+            even, odd = (horner(terms[i::-2][::-1], square) for i in (-3, -2))
+            value = horner([even, odd, terms[-1]], rest)
             bits = builder.shl(builder.bitcast(rounded, integer), integer(52))
             value = builder.fmul(value, builder.bitcast(bits, real))
             below = builder.fcmp_ordered("<", argument, real(least))
@@ -59,7 +68,7 @@ def _exponential(series: Sequence[float], least: float) -> Any:
 
 _exp = _exponential([1 / math.factorial(power) for power in range(12, -1, -1)], _SMALLEST)
 # A shorter series, for 2^r with r within a half of 0. It is exactly 1 at 0.
-_SLOPE = Chebyshev.interpolate(lambda r: np.expm1(r * LOG_2) / r, 9, [-0.5, 0.5])
+_SLOPE = Chebyshev.interpolate(lambda r: LOG_2 * exprel(r * LOG_2), 8, [-0.5, 0.5])
 _exp2 = _exponential([*_SLOPE.convert(kind=Polynomial).coef[::-1].tolist(), 1], -sys.float_info.max)
 
 # Reordering would undo the care taken over rounding.

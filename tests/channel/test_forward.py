@@ -69,8 +69,8 @@ def test_hmmlearn(n):
 @pytest.mark.parametrize("n", [3, 4, 6])
 def test_weighted_gradient(n):
     rng = np.random.default_rng(n)
-    sweeps = [rng.normal(size=length) for length in [1700, 1, *[70] * 8]]
-    sweeps[0][[0, 5, 511, 512, 699]] = sweeps[3][10] = np.nan
+    sweeps = [rng.normal(size=length) for length in [1700, 1, 257, *[70] * 8]]
+    sweeps[0][[0, 5, 511, 512, 699]] = sweeps[2][200] = sweeps[3][10] = np.nan
     weights = rng.normal(size=len(sweeps))
     point, call = run(*random_chain(rng, n), rng.normal(size=n), np.full(n, 0.7), sweeps, weights)
     differences = finite_differences(lambda x: call(x)[2] @ weights, point)
@@ -104,7 +104,8 @@ def test_a_sum_takes_one_pass():
 TRAPS = {
     "an outlier that favours a state not yet reachable": [60.0, 0, 0, 1, 1],
     "a state that underflows and is needed later": [0.0] * 3 + [1.0] * 40 + [0.0] * 600,
-    "an outlier in a block that is cut into lanes": [0.0, 30, *[0] * 700],
+    "an outlier in a long sweep": [0.0, 30, *[0] * 700],
+    "an outlier in the second half": [*[0.0] * 300, -30, 0, 0],
     "a state struck twice": [0.0, 30, *[0] * 150, 30, *[0] * 10],
 }
 
@@ -122,6 +123,24 @@ def test_structural_zeros_and_outliers(trace, copies):
     moves = np.eye(len(point))[inside]
     differences = finite_differences(lambda d: call(point + d @ moves)[0][0], 0.0 * inside)
     np.testing.assert_allclose(gradient[inside], differences, rtol=1e-4, atol=1e-2)
+
+
+@pytest.mark.parametrize("n", [3, 5])
+def test_a_table_whose_likeliest_state_cannot_be_reached(n):
+    # The chain starts in state 0, so the scaled pass would lose everything to the floor.
+    rng = np.random.default_rng(n)
+    transition, table = random_chain(rng, n)[1], rng.normal(size=(150, n))
+    table[0, 1] = 2000
+    packed = pack(Chain.of(np.arange(n)), [np.zeros(len(table))], table=True)
+    point = np.concatenate([np.eye(n)[0], transition.ravel(), table.ravel()])
+    total, gradient, _ = forward_for(packed.ints).kernel(point, np.empty(0), *packed)
+    assert total[0] == pytest.approx(in_logs(np.eye(n)[0], transition, table), rel=1e-12)
+    for t in (0, 1, 149):
+        others = np.arange(len(table))[:, None] == t
+        differences = finite_differences(
+            lambda d, at=others: in_logs(np.eye(n)[0], transition, table + at * d), np.zeros(n)
+        )
+        np.testing.assert_allclose(gradient[n + n * n :].reshape(-1, n)[t], differences, atol=1e-6)
 
 
 def test_impossible_data_give_minus_infinity_and_nan_stays_nan():

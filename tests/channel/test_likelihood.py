@@ -7,8 +7,10 @@ from scipy.linalg import expm, toeplitz
 from scipy.special import logsumexp
 
 import hazardzoo as hz
-from hazardzoo.ops.forward.op import forward_for
+from hazardzoo.ops.forward import logs
 from hazardzoo.ops.forward.channel import parameters_or_pullback
+from hazardzoo.ops.forward.layout import pack, sweep_at
+from hazardzoo.ops.forward.op import forward_for
 from tests.channel.helpers import (
     DT,
     LOOP,
@@ -139,7 +141,7 @@ def by_kernels(structure, values, weights):
 
 @pytest.mark.parametrize(("scheme", "options"), CASES.values(), ids=CASES)
 def test_gradient(scheme, options):
-    sweeps = traces([600, 30] + [70] * 8)
+    sweeps = traces([600, 31] + [70] * 8)
     sweeps[0][[3, 510]] = sweeps[4][20] = np.nan
     model, rng = build(sweeps, scheme, **options), np.random.default_rng(1)
     scale = np.abs(start := model.structure.starts()[0]) + 0.01
@@ -150,6 +152,23 @@ def test_gradient(scheme, options):
 
     differences = finite_differences(lambda x: call(x)[2] @ weights, np.zeros(len(point)))
     np.testing.assert_allclose(call(0)[1] * scale, differences, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(("scheme", "options"), CASES.values(), ids=CASES)
+def test_the_pass_in_logarithms_equals_the_scaled_ones(scheme, options):
+    sweeps, weights = traces([600, 31] + [70] * 8), np.random.default_rng(1).normal(size=10)
+    sweeps[0][[3, 510]] = sweeps[4][20] = np.nan
+    structure = build(sweeps, scheme, **options).structure
+    parameters = structure.chain_parameters(structure.starts()[0] + 0.01)
+    layout = {"order": structure.order, "baseline": structure.has_baseline, "smoothed": True}
+    packed = pack(structure.chain, sweeps, structure.condition_of, **layout)
+    _, scaled, by_sweep = forward_for(packed.ints).kernel(parameters, weights, *packed)
+    gradient = np.zeros(len(scaled))
+    for position in range(len(sweeps)):
+        i = sweep_at(packed.ints, position).number
+        value = logs.add_sweep(parameters, *packed, position, weights[i], gradient)
+        assert value == pytest.approx(by_sweep[i], rel=1e-11)
+    np.testing.assert_allclose(gradient, scaled, rtol=1e-8, atol=1e-8)
 
 
 def test_far_outlier_in_an_absorbing_scheme():

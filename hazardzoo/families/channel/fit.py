@@ -20,7 +20,7 @@ from hazardzoo.errors import HazardzooError
 from hazardzoo.families.channel import likelihood_ratio, modes, plots, predict
 from hazardzoo.families.channel.checks import concerns, identifiability, record
 from hazardzoo.families.channel.gating.scheme import Scheme
-from hazardzoo.families.channel.idealisation import Idealiser, stays
+from hazardzoo.families.channel.idealisation import likeliest_path, stays
 from hazardzoo.families.channel.observations import SweepObservations
 from hazardzoo.families.channel.structure import ChannelStructure
 from hazardzoo.families.channel.symmetries import Symmetries
@@ -193,7 +193,7 @@ class ChannelFit(Fit):
         >>> list(gating.idealise())
         ['sweep', 'time', 'current', 'state', 'open_channels', 'level']
         """
-        return Idealiser(self._structure).table(self._central)
+        return likeliest_path(self._structure, self._central)
 
     def dwell_times(self) -> pd.DataFrame:
         """Return the idealised stays; one that touches an end or a gap is not ``complete``.

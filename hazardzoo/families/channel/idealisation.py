@@ -8,57 +8,52 @@ from hazardzoo.families.channel.structure import ChannelStructure
 from hazardzoo.ops.forward.paths import viterbi
 
 
-class Idealiser:
-    """Finds Viterbi paths of one structure's sweeps, for any values."""
+def _by_condition(structure: ChannelStructure, values: Floats) -> Floats:
+    order, n = structure.order, len(structure.patch.counts)
+    size = n + n * n + structure.chain.n_emissions * (order + 1) * (order + 2)
+    parameters = structure.chain_parameters(values)
+    return parameters[: size * len(structure.conditions)].reshape(-1, size)
 
-    def __init__(self, structure: ChannelStructure) -> None:
-        self._structure = structure
 
-    def _by_condition(self, values: Floats) -> Floats:
-        structure = self._structure
-        order, n = structure.order, len(structure.patch.counts)
-        size = n + n * n + structure.chain.n_emissions * (order + 1) * (order + 2)
-        parameters = structure.chain_parameters(values)
-        return parameters[: size * len(structure.conditions)].reshape(-1, size)
+def _paths(structure: ChannelStructure, values: Floats) -> list[Ints]:
+    blocks, paths = _by_condition(structure, values), []
+    for i, sweep in enumerate(structure.sweeps):
+        flat = np.append(np.full(structure.lead, np.nan), sweep - structure.baseline(values, i))
+        block = blocks[structure.condition_of[i]]
+        paths.append(viterbi(structure.chain, block, structure.order, flat)[structure.lead :])
+    return paths
 
-    def _paths(self, values: Floats) -> list[Ints]:
-        structure, blocks, paths = self._structure, self._by_condition(values), []
-        for i, sweep in enumerate(structure.sweeps):
-            flat = np.append(np.full(structure.lead, np.nan), sweep - structure.baseline(values, i))
-            path = viterbi(structure.chain, blocks[structure.condition_of[i]], structure.order, flat)
-            paths.append(path[structure.lead :])
-        return paths
 
-    def table(self, values: Floats) -> pd.DataFrame:
-        structure, patch, scheme = self._structure, self._structure.patch, self._structure.scheme
-        paths = [structure.chain.base[p] for p in self._paths(values)]
-        levels = values[structure.parameters.levels[structure.voltage_of]] @ patch.mix.T
-        ideal = [
-            levels[structure.condition_of[i], patch.level_of[path]] + structure.baseline(values, i)
-            for i, path in enumerate(paths)
-        ]
-        states = np.concatenate(paths)
-        return structure.specification.data.assign(
-            time=np.concatenate([np.arange(len(path)) * structure.dt for path in paths]),
-            state=pd.Categorical.from_codes(states, patch.labels(scheme.states)),
-            open_channels=(patch.counts @ (scheme.class_of > 0))[states],
-            level=np.concatenate(ideal),
-        )[["sweep", "time", "current", "state", "open_channels", "level"]]
+def likeliest_path(structure: ChannelStructure, values: Floats) -> pd.DataFrame:
+    patch, scheme = structure.patch, structure.scheme
+    paths = [structure.chain.base[p] for p in _paths(structure, values)]
+    levels = values[structure.parameters.levels[structure.voltage_of]] @ patch.mix.T
+    ideal = [
+        levels[structure.condition_of[i], patch.level_of[path]] + structure.baseline(values, i)
+        for i, path in enumerate(paths)
+    ]
+    states = np.concatenate(paths)
+    return structure.specification.data.assign(
+        time=np.concatenate([np.arange(len(path)) * structure.dt for path in paths]),
+        state=pd.Categorical.from_codes(states, patch.labels(scheme.states)),
+        open_channels=(patch.counts @ (scheme.class_of > 0))[states],
+        level=np.concatenate(ideal),
+    )[["sweep", "time", "current", "state", "open_channels", "level"]]
 
-    def residuals(self, values: Floats) -> list[Floats]:
-        """Return each sample's standardised error, given the path and the earlier samples."""
-        structure = self._structure
-        order, n = structure.order, len(structure.patch.counts)
-        blocks, residuals = self._by_condition(values), []
-        rows = blocks[:, n + n * n :].reshape(len(blocks), -1, order + 1, order + 2)[:, :, order]
-        for i, path in enumerate(self._paths(values)):
-            weights, emission = rows[structure.condition_of[i]], structure.chain.emission[path]
-            flat = structure.sweeps[i] - structure.baseline(values, i)
-            x, errors = np.append(np.full(order, np.nan), flat), -weights[emission, -1]
-            for lag in range(order + 1):
-                errors += weights[emission, lag] * x[order - lag : len(x) - lag]
-            residuals.append(errors)
-        return residuals
+
+def standardised_errors(structure: ChannelStructure, values: Floats) -> list[Floats]:
+    """Return each sample's standardised error, given the path and the earlier samples."""
+    order, n = structure.order, len(structure.patch.counts)
+    blocks, residuals = _by_condition(structure, values), []
+    rows = blocks[:, n + n * n :].reshape(len(blocks), -1, order + 1, order + 2)[:, :, order]
+    for i, path in enumerate(_paths(structure, values)):
+        weights, emission = rows[structure.condition_of[i]], structure.chain.emission[path]
+        flat = structure.sweeps[i] - structure.baseline(values, i)
+        x, errors = np.append(np.full(order, np.nan), flat), -weights[emission, -1]
+        for lag in range(order + 1):
+            errors += weights[emission, lag] * x[order - lag : len(x) - lag]
+        residuals.append(errors)
+    return residuals
 
 
 def autocorrelation(residuals: list[Floats], lags: int) -> Floats:

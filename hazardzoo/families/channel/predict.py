@@ -233,9 +233,9 @@ def residual_autocorrelation(
     structure: ChannelStructure, points: Floats, lags: int, drawing: Drawing
 ) -> xr.DataArray:
     require_count("lags", lags)
-    idealiser = idealisation.Idealiser(structure)
 
     def one(values: Floats) -> Floats:
-        return idealisation.autocorrelation(idealiser.residuals(values), lags)
+        errors = idealisation.standardised_errors(structure, values)
+        return idealisation.autocorrelation(errors, lags)
 
     return each_draw("residual_autocorrelation", points, one, drawing, lag=np.arange(1, lags + 1))

@@ -74,9 +74,10 @@ def _gating(
 
     If `given` holds derivatives by those, instead add the derivatives by the values to it.
     """
-    logged, moves, counts = int_field(ints, _LOGGED), int_field(ints, _MOVES), int_field(ints, _COUNTS)
+    logged, moves = int_field(ints, _LOGGED), int_field(ints, _MOVES)
+    counts, sizes = int_field(ints, _COUNTS), int_field(ints, _SIZES)
     factors, ways = real_field(ints, reals, _FACTORS), real_field(ints, reals, _WAYS)
-    n, n_conditions = np.int64(int_field(ints, _SIZES)[0]), int_field(ints, _SIZES)[1]
+    n, n_conditions = np.int64(sizes[0]), sizes[1]
     width, size, n_states = logged.size, factors.size // n_conditions, counts.size // n
     exponents = real_field(ints, reals, _EXPONENTS)[condition * size * width :]
     first_weight = size - n_states
@@ -122,9 +123,7 @@ def _gating(
         by_log[which] += terms[which] * moves[at + 3] * change
     for k in range(width if given.size else 0):
         for r in range(size):
-            out[k] += (
-                by_log[r] * exponents[r * width + k] / (values[k] if logged[k] else 1.0)
-            )
+            out[k] += by_log[r] * exponents[r * width + k] / (values[k] if logged[k] else 1.0)
     for k in range(0 if given.size else n + n * n):
         out[k] = initial[k] if k < n else matrix[k // n - 1, k % n]
 

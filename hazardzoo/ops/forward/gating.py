@@ -28,7 +28,7 @@ def exponential(generator: Floats, direction: Floats) -> tuple[Floats, Floats]:
     """
     n, fastest = len(generator), 0.0
     for i in range(n):
-        fastest = max(fastest, -generator[i, i])
+        fastest = -generator[i, i] if -generator[i, i] > fastest else fastest
     squarings, step = 0, 1.0
     while fastest * step > 0.5 and squarings < 40:
         squarings, step = squarings + 1, step / 2

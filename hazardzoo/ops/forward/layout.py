@@ -20,7 +20,7 @@ from typing import Any, Self
 import numpy as np
 
 from hazardzoo.arrays import Bools, Floats, Ints
-from hazardzoo.ops.kernel import Packed, int_field, leaf
+from hazardzoo.ops.kernel import Packed, leaf
 from hazardzoo.ops.lanes import LANES
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -160,7 +160,7 @@ def pack(
 
 @leaf
 def _record(ints: Ints, field: int, position: int) -> tuple[Any, ...]:
-    row, signed = int_field(ints, field)[8 * position :], np.int64
+    row, signed = ints[ints[2 * field] + 8 * position :], np.int64
     return (
         signed(row[0]), signed(row[1]), signed(row[2]), signed(row[3]),
         signed(row[4]), signed(row[5]), signed(row[6]), signed(row[7]),

@@ -16,6 +16,7 @@ from hazardzoo.ops.forward.layout import (
     EMISSION,
     ENTRY,
     HOME,
+    KEPT_NUMBERS,
     LOG_ROOT_TWO_PI,
     SOURCE,
     TARGET,
@@ -26,7 +27,6 @@ from hazardzoo.ops.forward.layout import (
 )
 from hazardzoo.ops.kernel import helper, int_field, leaf
 
-_BLOCK = 256
 # The derivative by a probability of 0 can exceed any float; infinity would give NaN downstream.
 _LOG_LARGEST_DERIVATIVE = 460.0
 
@@ -90,13 +90,16 @@ def add_sweep(
     shape, sweep = shape_of(ints), sweep_at(ints, position)
     source, target, entry = int_field(ints, SOURCE), int_field(ints, TARGET), int_field(ints, ENTRY)
     emission, base, home = int_field(ints, EMISSION), int_field(ints, BASE), int_field(ints, HOME)
-    depths, n, blocks = int_field(ints, DEPTHS), shape.n_states, (sweep.length - 1) // _BLOCK + 1
+    depths, n = int_field(ints, DEPTHS), shape.n_states
+    # A scaled pass still holds its own numbers, so this keeps fewer.
+    span = KEPT_NUMBERS // (8 * (n + 1)) + 1
+    span, blocks = span if span < sweep.length else sweep.length, (sweep.length - 1) // span + 1
     states_at, matrix_at = gradient.size - shape.smoothed, sweep.chain_at + shape.n
     if shape.baseline:
         gradient[sweep.baseline_at] = gradient[sweep.baseline_at + 1] = 0.0
     # Each block's first prediction; and for one block, a, the scale and the next prediction.
-    checkpoints, a = np.empty((blocks + 1) * n), np.empty((_BLOCK + 1) * n)
-    scales, chances, w, g, total = np.empty(_BLOCK), np.empty(entry.size), np.empty(n), np.empty(n), 0.0
+    checkpoints, a, scales = np.empty((blocks + 1) * n), np.empty((span + 1) * n), np.empty(span)
+    chances, w, g, total = np.empty(entry.size), np.empty(n), np.empty(n), 0.0
     for k in range(entry.size):
         chances[k] = math.log(parameters[matrix_at + entry[k]])
     for i in range(n):
@@ -105,11 +108,12 @@ def add_sweep(
         w[i] = -np.inf
     for turn in range(2 * blocks):
         block = turn if turn < blocks else 2 * blocks - 1 - turn
-        first = block * _BLOCK
-        steps = _BLOCK if block < blocks - 1 else sweep.length - first
-        for i in range(n):
+        first = block * span
+        steps = span if block < blocks - 1 else sweep.length - first
+        is_kept = turn == blocks
+        for i in range(0 if is_kept else n):
             a[i] = checkpoints[block * n + i]
-        for step in range(steps):
+        for step in range(0 if is_kept else steps):
             t, now, scale = first + step, step * n, -np.inf
             known = np.int64(depths[sweep.offset + t * sweep.lanes])
             for i in range(n):

@@ -3,13 +3,13 @@
 The arithmetic is complex, so that a tiny imaginary step gives exact derivatives of this small map.
 """
 
-import cmath
+import math
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hazardzoo.arrays import Floats
-from hazardzoo.ops.kernel import helper
+from hazardzoo.ops.kernel import helper, leaf
 
 # If an opening lowers the noise, enough of them would make the variance negative. It stops at this
 # share of the shut level's, so that levels which are never visited put no wall in the posterior.
@@ -21,6 +21,17 @@ type Complexes = NDArray[np.complex128]
 @helper
 def _zeros(size: int) -> Complexes:
     return np.zeros(size, np.complex128)
+
+
+# These two hold to first order in the imaginary step. Numba's own are slow to compile.
+@leaf
+def _inverse(x: complex) -> complex:
+    return complex(1 / x.real, -x.imag / x.real / x.real)
+
+
+@leaf
+def _root(x: complex) -> complex:
+    return complex(math.sqrt(x.real), 0.5 * x.imag / math.sqrt(x.real))
 
 
 @helper
@@ -63,33 +74,37 @@ def coefficients(
         least = LEAST_VARIANCE * inputs[n_classes] * inputs[n_classes]
         if mix[m * n_classes] < 0 and variance[m].real < least.real:
             variance[m] = least
-        variance[m] = variance[m] / energy if variance[m].real > 0 else np.nan
+        variance[m] = variance[m] * _inverse(energy) if variance[m].real > 0 else np.nan
     correlation = _autocorrelations(inputs[2 * n_classes + n_taps - 1 :], order)
-    n_emissions, digits = count ** (order + n_taps), np.zeros(order + n_taps, np.int64)
+    n_emissions = count ** (order + n_taps)
+    levels, variances = _zeros(order + n_taps), _zeros(order + n_taps)
     rows, mean = _zeros(n_emissions * size * (size + 1)), _zeros(size)
     covariance, weights = _zeros(size * size), _zeros(size * size)
     for e in range(n_emissions):
-        for lag in range(digits.size):
-            digits[lag] = e // count**lag % count
+        digits = e
+        for lag in range(order + n_taps):
+            levels[lag], variances[lag] = level[digits % count], variance[digits % count]
+            digits //= count
         for i in range(size):
             mean[i] = 0.0
             for k in range(n_taps):
-                mean[i] += taps[k] * level[digits[i + k]]
+                mean[i] += taps[k] * levels[i + k]
             for j in range(i, size):
-                total = correlation[j - i] * variance[digits[0]] if n_taps == 1 else 0j
+                total = correlation[j - i] * variances[0] if n_taps == 1 else 0j
                 for k in range(n_taps - (j - i) if n_taps > 1 else 0):
-                    total += taps[k] * taps[k + j - i] * variance[digits[j + k]]
+                    total += taps[k] * taps[k + j - i] * variances[j + k]
                 covariance[i * size + j] = covariance[j * size + i] = total
                 weights[j * size + i] = weights[i * size + j] = 1.0 if i == j else 0.0
         for known in range(size):
             # Regress one more earlier sample out of the present one and of those still to come.
+            inverse = _inverse(covariance[known * size + known])
             for i in range(size if known else 0):
                 if i == 0 or i > known:
-                    slope = covariance[i * size + known] / covariance[known * size + known]
+                    slope = covariance[i * size + known] * inverse
                     for j in range(size):
                         covariance[i * size + j] -= slope * covariance[known * size + j]
                         weights[i * size + j] -= slope * weights[known * size + j]
-            at, precision = (e * size + known) * (size + 1), 1 / cmath.sqrt(covariance[0])
+            at, precision = (e * size + known) * (size + 1), _inverse(_root(covariance[0]))
             for j in range(size):
                 rows[at + j] = precision * weights[j]
                 rows[at + size] += precision * weights[j] * mean[j]

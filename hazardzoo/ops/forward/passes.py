@@ -98,17 +98,19 @@ def _add_group(
     group, entry, home = sweep_at(ints, position), int_field(ints, ENTRY), int_field(ints, HOME)
     lanes, n, matrix_at = group.lanes, shape.n_states, group.chain_at + shape.n
     span = (512 if n <= 16 else 128) // lanes
-    blocks, stride, rows = (group.length - 1) // span + 1, (span + 1) * lanes, n + shape.n_emissions + 1
-    stride += -stride % LANES
+    blocks, rows = (group.length - 1) // span + 1, n + shape.n_emissions + 1
+    stride, per_emission = span * lanes + LANES, (shape.order + 1) * (shape.order + 2)
     slots = KEPT_NUMBERS // (rows * stride) + 1
     slots = slots if slots < blocks else blocks
     # One piece for a, b and c: malloc returns several to the system after every call.
     kept, g, w = _rows(slots * rows, stride), _rows(n, stride), _rows(n, stride)
-    share, scratch = _rows(shape.n_emissions, stride), _rows(np.int64(3), stride + shape.order * LANES)
+    share = _rows(shape.n_emissions, stride)
+    scratch = _rows(np.int64(3), stride + shape.order * LANES)
+    x, top = scratch[2], scratch[0]
     checkpoints, later = np.zeros((blocks + 1) * n * lanes), np.zeros(n * lanes)
     chance, leaving, ending = np.empty(entry.size), np.empty(entry.size), np.empty(lanes)
     by_matrix, again = np.zeros(shape.n * shape.n), np.zeros(lanes)
-    by_row = np.zeros(0 if shape.table else shape.n_emissions * (shape.order + 1) * (shape.order + 2))
+    by_row = np.zeros(0 if shape.table else shape.n_emissions * per_emission)
     for k in range(entry.size):
         chance[k] = parameters[matrix_at + entry[k]]
         leaving[k] = parameters[matrix_at + entry[int_field(ints, LEAVING)[k]]]
@@ -126,9 +128,9 @@ def _add_group(
             predicted = checkpoints[(block + 1) * later.size :]
             for i in range(later.size):
                 predicted[i] = checkpoints[block * later.size + i]
-            log_densities(shape, ints, position, parameters, samples, first, steps, scratch[2], b)
+            log_densities(shape, ints, position, parameters, samples, first, steps, x, b)
             added = again if returning else values
-            _advance(ints, chance, b, a, c, scratch[0], predicted, steps, lanes, added)
+            _advance(ints, chance, b, a, c, top, predicted, steps, lanes, added)
         if not returning:
             continue
         for lane in range(lanes):
@@ -142,7 +144,7 @@ def _add_group(
             later[i] = w[i // lanes, i % lanes]
         pull_densities(
             shape, ints, position, parameters, samples, first, steps,
-            scratch[2], share, scratch, by_row, gradient,
+            x, share, scratch, by_row, gradient,
         )  # fmt: skip
         for cell in range(steps * lanes if shape.smoothed else 0):
             sample = sweep_at(ints, position + cell % lanes).first + first + cell // lanes

@@ -16,7 +16,7 @@ def _extend(
     densities: Floats, emission: Ints, source: Ints, target: Ints, chances: Floats,
     best: Floats, came_from: Ints,
 ) -> Floats:  # fmt: skip
-    """Move each state's `best` log probability over some samples; return it before the last step."""
+    """Move each state's `best` log probability past some samples; return it at the last."""
     score = np.empty(best.size)
     for t in range(len(densities)):
         top = -np.inf

@@ -15,7 +15,12 @@ from hazardzoo.arrays import Floats, Ints
 from hazardzoo.core.concerns import SIGNIFICANCE
 from hazardzoo.families.channel.checks.levels import channel_count
 from hazardzoo.families.channel.checks.record import FEWEST_SAMPLES
-from hazardzoo.families.channel.idealisation import Idealiser, autocorrelation, stays
+from hazardzoo.families.channel.idealisation import (
+    autocorrelation,
+    likeliest_path,
+    standardised_errors,
+    stays,
+)
 from hazardzoo.families.channel.structure import ChannelStructure
 from hazardzoo.priors import PriorTable
 
@@ -37,8 +42,8 @@ _NOISE_REMEDIES = {
 
 def idealised(structure: ChannelStructure, values: Floats) -> pd.DataFrame:
     """Idealise, and add each sample's stretch of time, and its step and errors in noise sds."""
-    idealiser, patch, named = Idealiser(structure), structure.patch, structure.parameters
-    table = idealiser.table(values)
+    patch, named = structure.patch, structure.parameters
+    table = likeliest_path(structure, values)
     sweep, level = table["sweep"].to_numpy(), patch.level_of[table["state"].cat.codes]
     voltage = structure.voltage_of[structure.condition_of][sweep]
     means = values[named.levels] @ patch.mix.T
@@ -55,7 +60,7 @@ def idealised(structure: ChannelStructure, values: Floats) -> pd.DataFrame:
         step=np.ptp(values[named.levels], axis=1)[voltage] / sd,
         error=error / sd,
         outside=outside / sd,
-        residual=np.concatenate(idealiser.residuals(values)),
+        residual=np.concatenate(standardised_errors(structure, values)),
     )
 
 
