@@ -21,6 +21,7 @@ DT, SD = 1e-4, 0.25
 SCHEME = hz.Scheme("C1 <-> O1 <-> C2 <-> O2 <-> C1", open=["O1", "O2"])
 RATES = dict(zip(SCHEME.transitions, [2000, 2000, 500, 50, 200, 200, 50, 500], strict=True))
 TRANSITION, CLASSES = expm(SCHEME.generator(RATES) * DT), SCHEME.class_of
+LEVELS = np.array([0, 1, 0.1, 0.9])
 HMMLEARN = "hmmlearn's forward and backward passes"
 
 
@@ -81,7 +82,7 @@ def _against_hmmlearn(y: Floats, classes: Any, levels: Floats, lengths: Any = No
 
 
 def gradient() -> Iterator[Row]:
-    seconds = _against_hmmlearn(trace(100_000), np.arange(4), np.array([0, 1, 0.1, 0.9]))
+    seconds = _against_hmmlearn(trace(100_000), np.arange(4), LEVELS)
     work = "Hidden Markov gradient, 4 states and 4 levels, 100,000 simulated samples"
     yield Row(work, HMMLEARN, *seconds, 10, headline=True)
 

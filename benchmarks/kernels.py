@@ -17,8 +17,7 @@ from benchmarks.tools import Row, best_seconds
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.discrete.op import DiscreteHazard
 from hazardzoo.ops.forward.layout import Chain, pack
-from hazardzoo.ops.forward.op import Forward
-from hazardzoo.ops.forward.passes import read_only
+from hazardzoo.ops.forward.op import SmallForward
 from hazardzoo.ops.kalman import system
 from hazardzoo.ops.kalman.op import Kalman
 from hazardzoo.ops.kernel import SAFE_FASTMATH, int_field
@@ -166,25 +165,19 @@ def durations() -> Iterator[Row]:
 
 
 def forward() -> Iterator[Row]:
-    y = channels.trace(100_000)
-    for classes, levels in ((channels.CLASSES, [0, 1]), (np.arange(4), [0, 1, 0.1, 0.9])):
-        rows = np.column_stack([np.ones(len(levels)), levels]) / channels.SD
-        parameters = np.concatenate([np.full(4, 0.25), channels.TRANSITION.ravel(), rows.ravel()])
-        call = (Forward.kernel, parameters, ONES, *pack(Chain.of(classes), [y]))
-        # A density, then the transfer matrix, the way out, the way back, and the levels' slopes.
-        count = len(y) * (13 * len(levels) + 68 + 20 + 40 + 12)
-        products = (
-            f"its {count / 1e6:.1f} million multiply-adds",
-            partial(_multiply_adds, count, 0.5),
-        )
-        work = f"forward, 4 states, {len(levels)} levels"
-        yield from compare(work, [call], len(y) * len(levels), 0, products)
+    y, rows = channels.trace(100_000), np.column_stack([np.ones(4), channels.LEVELS]) / channels.SD
+    parameters = np.concatenate([np.full(4, 0.25), channels.TRANSITION.ravel(), rows.ravel()])
+    call = (SmallForward.kernel, parameters, ONES, *pack(Chain.of(np.arange(4)), [y]))
+    # For each state: its density, the way out, the way back, and its level's slopes.
+    count = 4 * len(y) * (14 + 8 + 10 + 3)
+    products = (f"its {count / 1e6:.1f} million multiply-adds", partial(_multiply_adds, count, 0.5))
+    yield from compare("forward, 4 states", [call], 4 * len(y), 0, products)
 
 
 def kalman() -> Iterator[Row]:
     days, (mean, noise, *system_values) = volatility.DAYS, volatility.POINT
     rng = np.random.default_rng(0)
-    series = volatility.Peer(np.zeros(days), 0.0).simulate(volatility.POINT, days, rng=rng)
+    series = volatility.StateSpace(np.zeros(days), 0.0).simulate(volatility.POINT, days, rng=rng)
     for label, known in (("constant", np.zeros(1)), ("per-day", rng.gamma(4, 0.01, days))):
         values = np.concatenate([system_values, mean + 0 * known, noise + known])
         packed = system.pack(system.SAMPLED, 2, np.arange(days) % len(known))
@@ -198,7 +191,7 @@ def kalman() -> Iterator[Row]:
 def lattice() -> Iterator[Row]:
     rng, values = np.random.default_rng(0), np.array([0.03, 0, -0.3, 0.02, 0.9, -0.6, 8])
     returns = sampling.generate(values, rng.standard_t(10, 5000), rng.normal(size=5000))[0]
-    tape = filtering.forward(read_only(values), read_only(returns))
+    tape = filtering.forward(values, returns)
     points = np.count_nonzero(tape[4][filtering.FILTERED, : tape[3][-1]])
     call = (filtering.value_and_gradient, values, ONES, returns)
     yield from compare("lattice, 5,000 days", [call], 3 * points, points)

@@ -1,7 +1,9 @@
 """Disease maps of New York, North Carolina and a simulated lattice, and a simulated cohort."""
 
-import multiprocessing
-from collections.abc import Iterator
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,8 +16,7 @@ from scipy import sparse
 
 import hazardzoo as hz
 from benchmarks.ess import Peer, ess_row
-from benchmarks.first_draw import peak_of_this_process
-from benchmarks.tools import Row, best_seconds, growth_rows, real_path
+from benchmarks.tools import Row, best_seconds, growth_rows, peak_bytes, real_path
 from hazardzoo.engines.target import graph_target
 
 RISKS = [f"risk{j}" for j in range(1, 21)]
@@ -101,39 +102,59 @@ def sampling() -> Iterator[Row]:
     yield _sampling_row("New York's 1,921 tracts", *new_york())
 
 
+def _larger(size: int) -> Any:
+    return lattice(*{1: (20, 20), 10: (50, 80)}[size])
+
+
 def growth() -> Iterator[Row]:
-    shapes = {1: (20, 20), 10: (50, 80)}
-    yield from growth_rows("400 regions of a simulated lattice", lambda n: lattice(*shapes[n]))
+    seconds, memory = growth_rows("400 regions of a simulated map", _larger, 13)
+    yield from (replace(seconds, headline=True), memory)
 
 
-def _joint_fit(data: pd.DataFrame) -> None:
+def _joint_fit(data: pd.DataFrame, method: Any, **options: Any) -> Any:
     terms = [*RISKS, "sulfate", "strata(sex, age_group)", "baseline(knots=3)", "frailty(area)"]
     model = hz.survival(data, " + ".join(terms), time="years", event="died")
-    hz.fit(model, "laplace", random_seed=1, progressbar=False)
+    with warnings.catch_warnings(action="ignore", category=hz.ConvergenceWarning):
+        return hz.fit(model, method, random_seed=1, progressbar=False, **options)
 
 
-def _peak_of_a_joint_fit() -> int:
-    _joint_fit(hz.datasets.simulate_cohort(random_seed=1))
-    return peak_of_this_process()
+def _simulate_and_fit() -> None:
+    _joint_fit(hz.datasets.simulate_cohort(random_seed=1), "laplace")
+
+
+def _cox(data: pd.DataFrame, stratified: bool) -> Callable[[], Any]:
+    rows = data[["years", "died", "sulfate", *RISKS]].astype(float)
+    if stratified:
+        rows["stratum"] = data.groupby(["sex", "age_group"], observed=True).ngroup()
+    return lambda: CoxPHFitter().fit(rows, "years", "died", strata=["stratum"] * stratified or None)
 
 
 def cohort() -> Iterator[Row]:
-    with multiprocessing.get_context("forkserver").Pool(1) as pool:
-        peak = pool.apply(_peak_of_a_joint_fit)
     data = hz.datasets.simulate_cohort(random_seed=1)
-    rows = data[["years", "died", "sulfate", *RISKS]].astype(float)
-    rows["stratum"] = data.groupby(["sex", "age_group"], observed=True).ngroup()
-    unstratified = rows.drop(columns="stratum")
-    ours, stratified, pooled = best_seconds(
-        lambda: _joint_fit(data),
-        lambda: CoxPHFitter().fit(rows, "years", "died", strata="stratum"),
-        lambda: CoxPHFitter().fit(unstratified, "years", "died"),
-        rounds=3,
+    laplace, cox = best_seconds(partial(_joint_fit, data, "laplace"), _cox(data, False), rounds=3)
+    work = "Building and {} fit, simulated cohort of 509,292 with strata and areas"
+    against = "lifelines' Cox fit, with neither"
+    yield Row(work.format("Laplace"), against, laplace, cox, 1, headline=True)
+    _joint_fit(
+        data.sample(20_000, random_state=0), "nuts", tune=20, draws=10, chains=1
+    )  # Compiles.
+    began = time.perf_counter()
+    is_sound = _joint_fit(data, "nuts").diagnostics().ok
+    nuts, note = (time.perf_counter() - began, "") if is_sound else (np.nan, "it failed its checks")
+    yield Row(work.format("NUTS"), against, nuts, cox, 20, ceiling=True, headline=True, note=note)
+
+
+def stratified_cohort() -> Iterator[Row]:
+    data = hz.datasets.simulate_cohort(random_seed=1)
+    seconds = best_seconds(partial(_joint_fit, data, "laplace"), _cox(data, True), rounds=3)
+    work = "Building and Laplace fit of that cohort"
+    yield Row(work, "lifelines' Cox fit, with the strata but no areas", *seconds, 1)
+    work, peak = (
+        "Peak memory of a process that simulates and fits it",
+        peak_bytes(_simulate_and_fit),
     )
-    work = "Building and joint Laplace fit, cohort of 509,292"
-    yield Row(work, "lifelines' Cox fit: same strata, no areas", ours, stratified, 1)
-    yield Row("The same", "lifelines' Cox fit: no strata, no areas", ours, pooled, None)
-    yield Row("Peak memory of its whole process", "2 GB", peak, 2**31, 1, "bytes", ceiling=True)
+    yield Row(work, "a limit of 2 GB", peak, 2**31, 1, "bytes", ceiling=True)
 
 
-BENCHMARKS = [gradient, small_map, sampling, growth, cohort]
+HEADLINES = [small_map, sampling, growth, cohort]
+BENCHMARKS = [*HEADLINES, gradient, stratified_cohort]

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 
 import hazardzoo as hz
 from benchmarks.hazards import FORMULA, build, flchain
-from benchmarks.tools import Row, best_seconds, likelihood_gradient, with_gradient
+from benchmarks.tools import Row, best_seconds, likelihood_gradient, near_the_start, with_gradient
 from hazardzoo.ops.linear import LinearMap
 from hazardzoo.ops.piecewise.layout import cell_ending
 from models.sleep.fit import formula as sleep_formula
@@ -46,8 +46,7 @@ def poisson_rows(likelihood: Any, point: Any) -> Any:
 
 
 def _row(work: str, model: Any) -> Row:
-    start = model.structure.predictor.parameters.start()
-    point = start + 0.01 * np.random.default_rng(0).normal(size=len(start))
+    point = near_the_start(model)
     ours = likelihood_gradient(model, point)
     theirs = with_gradient(partial(poisson_rows, model.structure.likelihood), point)
     np.testing.assert_allclose(ours()[1], theirs()[1], rtol=1e-6, atol=1e-8)

@@ -1,4 +1,4 @@
-"""The Kalman likelihood and its gradient, on 5,000 simulated days with two components."""
+"""The Kalman likelihood on simulated days, and fits of USD/CHF."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -10,8 +10,7 @@ import pytensor.tensor as pt
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import hazardzoo as hz
-from benchmarks.ess import Peer as Sampled
-from benchmarks.ess import ess_row
+from benchmarks.ess import Peer, ess_row
 from benchmarks.tools import Row, best_seconds, growth_rows, with_gradient
 
 DAYS = 5000
@@ -19,7 +18,7 @@ DAYS = 5000
 POINT = np.array([-9.5, 0.15, 0.008, 0.2, 0.75, 0.16])
 
 
-class Peer(MLEModel):
+class StateSpace(MLEModel):
     """Two states, with a known stationary start, which spares a Lyapunov solve."""
 
     def __init__(self, series: Any, known: Any) -> None:
@@ -69,8 +68,8 @@ def by_scan(series: Any, known: Any, point: Any) -> Any:
 
 def contenders(known: Any) -> list[Any]:
     """Return our call, statsmodels' and `scan`'s, having checked that they agree."""
-    series = Peer(np.zeros(DAYS), known).simulate(POINT, DAYS, rng=np.random.default_rng(0))
-    peer = Peer(series, known)
+    series = StateSpace(np.zeros(DAYS), known).simulate(POINT, DAYS, rng=np.random.default_rng(0))
+    peer = StateSpace(series, known)
     calls = [
         with_gradient(
             lambda p: hz.ops.kalman_log_likelihood(
@@ -86,13 +85,20 @@ def contenders(known: Any) -> list[Any]:
     return calls
 
 
+def _gradient_rows(noise: str, known: Any, target: float, headline: bool) -> Iterator[Row]:
+    ours, statsmodels, scan = best_seconds(*contenders(known))
+    work = f"Volatility gradient, two components, 5,000 simulated days, {noise} noise"
+    yield Row(work, "a Kalman filter in `scan`", ours, scan, 20, headline=headline)
+    yield Row(work, "statsmodels' `loglike` and its numerical `score`", ours, statsmodels, target)
+
+
 def gradient() -> Iterator[Row]:
     by_day = np.random.default_rng(1).gamma(4, 0.01, DAYS)
-    for noise, known, target in (("constant", 0.0, 100), ("per-day", by_day, 30)):
-        ours, statsmodels, scan = best_seconds(*contenders(known))
-        work = f"Kalman gradient, 5,000 days, J = 2, {noise} noise"
-        yield Row(work, "statsmodels' `loglike` plus `score`", ours, statsmodels, target)
-        yield Row(work, "a `scan` filter", ours, scan, 20)
+    yield from _gradient_rows("daily", by_day, 30, headline=True)
+
+
+def steady_gradient() -> Iterator[Row]:
+    yield from _gradient_rows("constant", 0.0, 100, headline=False)
 
 
 def sampling() -> Iterator[Row]:
@@ -108,16 +114,32 @@ def sampling() -> Iterator[Row]:
     # From a random start, one of the peer's chains can stay on a minor peak.
     start = {"rate": 0.02, "gap": 20.0, "sds": np.array([0.4, 0.3]), "noise": 0.3}
     model = hz.ou_volatility(days, returns_per_day=48)
-    yield ess_row("USD/CHF", model, Sampled(peer, "a `scan` in PyMC, nutpie", start=start), 20)
+    yield ess_row("USD/CHF", model, Peer(peer, "a `scan` in PyMC, nutpie", start=start), 20)
+
+
+def value_at_risk() -> Iterator[Row]:
+    returns = hz.realised_measures(hz.datasets.usdchf())["return"]
+
+    def fit() -> Any:
+        return hz.fit(hz.latent_volatility(returns), "laplace", random_seed=1, progressbar=False)
+
+    fitted = fit()
+    seconds = best_seconds(
+        lambda: fitted.value_at_risk(random_seed=1, progressbar=False), fit, rounds=2
+    )
+    work = f"One-day value at risk from `latent_volatility`, {len(returns):,} days of USD/CHF"
+    yield Row(work, "its Laplace fit", *seconds, 1, ceiling=True, headline=True)
+
+
+def _longer(size: int) -> Any:
+    days = size * DAYS
+    series = StateSpace(np.zeros(days), 0.0).simulate(POINT, days, rng=np.random.default_rng(0))
+    return hz.ou_volatility(np.exp(series), returns_per_day=78)
 
 
 def growth() -> Iterator[Row]:
-    series = np.exp(
-        Peer(np.zeros(10 * DAYS), 0.0).simulate(POINT, 10 * DAYS, rng=np.random.default_rng(0))
-    )
-    yield from growth_rows(
-        "5,000 days", lambda n: hz.ou_volatility(series[: n * DAYS], returns_per_day=78)
-    )
+    yield from growth_rows("5,000 days", _longer)
 
 
-BENCHMARKS = [gradient, sampling, growth]
+HEADLINES = [gradient, sampling, value_at_risk]
+BENCHMARKS = [*HEADLINES, steady_gradient, growth]
