@@ -20,10 +20,11 @@ def choose(native: bool) -> str:
         name = os.environ.get("NUMBA_CPU_NAME") or binding.get_host_cpu_name()
         return f"Compiling for this processor ({name})."
     wide = subprocess.check_output([sys.executable, "-c", _WIDE_LOOPS], text=True)
+    # OpenBLAS is left alone, which favours the peers: with OPENBLAS_CORETYPE=Haswell, its
+    # product of large matrices crashes on an AMD processor that has AVX-512.
     os.environ.update(
         NUMBA_CPU_NAME="haswell",
         NUMBA_CPU_FEATURES="+avx2,+fma",
         NPY_DISABLE_CPU_FEATURES=wide.strip(),
-        OPENBLAS_CORETYPE="Haswell",
     )
-    return "Numba, NumPy and OpenBLAS are held to 256-bit vectors (AVX2); --native lifts that."
+    return "Numba and NumPy are held to AVX2 (256 bits), unlike OpenBLAS and nutpie. See --native."
