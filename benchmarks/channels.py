@@ -179,9 +179,11 @@ def hand_written(model: Any) -> pm.Model:
 
 def sampling() -> Iterator[Row]:
     model = three_states(5000)
-    against = "a `scan` in PyMC, nutpie's low-rank adaptation"
-    peer = Peer(hand_written(model), against, {"adaptation": "low_rank"})
-    yield ess_row("3 states, 5,000 simulated samples", model, peer, 20, draws=600)
+    values = model.values(model.mode().free)
+    # Started at the mode, it needs half the warm-up. Low-rank adaptation is no better.
+    start = {"rates": values[:4], "levels": values[4:6], "sds": values[6:]}
+    peer = Peer(hand_written(model), "a `scan` in PyMC, nutpie", {"tune": 200}, start)
+    yield ess_row("3 states, 5,000 simulated samples", model, peer, 20, draws=500)
 
 
 def _longer(size: int) -> Any:

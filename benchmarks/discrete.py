@@ -11,7 +11,7 @@ import pytensor
 import pytensor.tensor as pt
 
 import hazardzoo as hz
-from benchmarks.ess import Peer, ess_row
+from benchmarks.ess import LOW_RANK, Peer, ess_row
 from benchmarks.hazards import times_vector
 from benchmarks.tools import (
     Row,
@@ -88,7 +88,7 @@ def gradient() -> Iterator[Row]:
         theirs = with_gradient(partial(same_likelihood, data, model, link), point)
         np.testing.assert_allclose(ours()[1], theirs()[1], rtol=1e-6)
         work = f"Discrete-time gradient, {link}, 20,000 simulated people and 50 periods"
-        yield Row(work, against, *best_seconds(ours, theirs), 2, headline=True)
+        yield Row(work, against, *best_seconds(ours, theirs), 2, headline=link == "cloglog")
 
 
 def hand_written(data: pd.DataFrame, link: str) -> pm.Model:
@@ -101,20 +101,20 @@ def hand_written(data: pd.DataFrame, link: str) -> pm.Model:
     return model
 
 
-def _sampling_row(link: str, against: str, headline: bool) -> Row:
-    data = durations(2000)
-    peer = Peer(hand_written(data, link), against)
-    return ess_row(
-        f"{link}, 2,000 simulated people", build(data, link), peer, 20, headline=headline
-    )
+def _sampling_row(link: str, against: str, settings: dict[str, Any], headline: bool) -> Row:
+    data, people = durations(2000), f"{link}, 2,000 simulated people"
+    peer = Peer(hand_written(data, link), against, settings)
+    return ess_row(people, build(data, link), peer, 20, headline=headline)
 
 
 def cloglog_sampling() -> Iterator[Row]:
-    yield _sampling_row("cloglog", "that cumulative sum in PyMC, nutpie", headline=True)
+    against = "that cumulative sum in PyMC, nutpie's low-rank adaptation"
+    yield _sampling_row("cloglog", against, LOW_RANK, headline=True)
 
 
 def logit_sampling() -> Iterator[Row]:
-    yield _sampling_row("logit", "person-period rows in PyMC, nutpie", headline=False)
+    # Low-rank adaptation is no better here.
+    yield _sampling_row("logit", "person-period rows in PyMC, nutpie", {}, headline=False)
 
 
 def _logit_model(size: int) -> Any:

@@ -21,6 +21,8 @@ _RUNS, _MOST_RUNS, _CHAINS, _TUNE = 3, 5, 2, 400
 # Our own fits allow none. A peer would often be left with no run at all.
 _MOST_DIVERGING = 0.005
 
+LOW_RANK = {"adaptation": "low_rank"}
+
 # From a seed to the draws, and which of them diverged.
 type Sampler = Callable[[int], tuple[xr.Dataset, xr.DataArray]]
 

@@ -15,7 +15,7 @@ import pytensor
 import pytensor.tensor as pt
 
 import hazardzoo as hz
-from benchmarks.ess import Peer, ess_row
+from benchmarks.ess import LOW_RANK, Peer, ess_row
 from benchmarks.tools import (
     Row,
     Unavailable,
@@ -129,15 +129,19 @@ def sampling() -> Iterator[Row]:
     data = flchain()
     model, x = build(data), covariates(data)
     basis = model.structure.predictor.terms[0].basis(_middles(model))
+    # Rotations make the covariates, and the spline's coefficients, nearly independent.
+    x, spline = np.linalg.qr(x)[0] * np.sqrt(len(x)), basis[:, 1:]
+    events = np.bincount(last_cells(data, model), data.death, len(basis))
+    spline = spline @ np.linalg.eigh(spline.T * events @ spline)[1]
     with pm.Model() as peer:
         level = pm.Normal("level", np.log(data.death.sum() / data.futime.sum()), 2.5)
-        raw = pm.Normal("raw", shape=basis.shape[1] - 1)
+        raw = pm.Normal("raw", shape=spline.shape[1])
         wiggles = pm.Deterministic("wiggles", pm.Exponential("sd", 1) * raw)
-        baseline = level + pm.Normal("trend", 0, 2.5) * basis[:, 0] + basis[:, 1:] @ wiggles
+        baseline = level + pm.Normal("trend", 0, 2.5) * basis[:, 0] + spline @ wiggles
         effects = pm.Normal("effects", 0, 2.5, shape=x.shape[1])
-        pm.Potential("events", by_cumulative_sum(data, model, x / x.std(axis=0), effects, baseline))
+        pm.Potential("events", by_cumulative_sum(data, model, x, effects, baseline))
     against = "that cumulative sum in PyMC, nutpie's low-rank adaptation"
-    yield ess_row("flchain", model, Peer(peer, against, {"adaptation": "low_rank"}), 40)
+    yield ess_row("flchain", model, Peer(peer, against, LOW_RANK), 40, draws=3000)
 
 
 def _copies(count: int) -> Any:
@@ -194,7 +198,7 @@ def empirical_bayes() -> Iterator[Row]:
     laplace, nuts = best_seconds(partial(fit, "laplace"), partial(fit, "nuts"), rounds=3)
     against = "R's `mgcv::bam(discrete=TRUE)`, on rows already expanded"
     yield Row("Building and Laplace fit, flchain", against, laplace, seconds, 5, headline=True)
-    yield Row("Building and NUTS fit, flchain", against, nuts, seconds, 1, headline=True)
+    yield Row("Building and NUTS fit, flchain", against, nuts, seconds, 1)
 
 
 def _predict(subjects: int) -> None:

@@ -13,50 +13,69 @@ import pymc as pm
 import pytensor.tensor as pt
 from lifelines import CoxPHFitter
 from scipy import sparse
+from scipy.sparse import csgraph
 
 import hazardzoo as hz
 from benchmarks.ess import Peer, ess_row
 from benchmarks.tools import Row, best_seconds, growth_rows, peak_bytes, real_path
+from hazardzoo.arrays import Floats
 from hazardzoo.engines.target import graph_target
 
 RISKS = [f"risk{j}" for j in range(1, 21)]
 _POINTS = 20
 
 
-def usual_bym2(graph: hz.Graph, events: Any, expected: Any) -> pm.Model:
-    """Write Morris et al.'s form: non-centred, pairwise differences, a soft sum to zero."""
-    size, (first, second) = len(graph), graph.edges.T
-    laplacian = np.diag(graph.adjacency.sum(axis=1)) - graph.adjacency.toarray()
-    scale = np.exp(np.log(np.linalg.inv(laplacian + 1 / size).diagonal() - 1 / size).mean())
-    with pm.Model() as model:
-        structured, noise = pm.Flat("structured", shape=size), pm.Normal("noise", shape=size)
-        steps = structured[first] - structured[second]
-        pm.Potential("icar", -(steps**2).sum() / 2 - (structured.sum() / (0.001 * size)) ** 2 / 2)
-        sd, rho = pm.Exponential("sd", 1), pm.Beta("rho", 1, 1)
-        field = sd * (pt.sqrt(rho / scale) * structured + pt.sqrt(1 - rho) * noise)
-        pm.Poisson("events", expected * pt.exp(pm.Normal("level", 0, 2.5) + field), observed=events)
-    return model
+def _laplacian(graph: hz.Graph) -> tuple[Floats, float]:
+    """Return it, with the typical variance of its field."""
+    size, laplacian = len(graph), csgraph.laplacian(graph.adjacency.toarray().astype(float))
+    variances = np.linalg.inv(laplacian + 1 / size).diagonal() - 1 / size
+    return laplacian, np.exp(np.log(variances).mean())
 
 
-def _both_models(graph: hz.Graph, regions: pd.DataFrame) -> tuple[Any, pm.Model]:
+def pairwise_field(graph: hz.Graph, level: Any, sd: Any, rho: Any) -> Any:
+    """Write BYM2 by pairwise differences. It mixes best with the sum centred, and the ICAR not."""
+    first, second = graph.edges.T.astype(np.uint32)
+    # So wide that it only constrains the sum.
+    structured = pm.ZeroSumNormal("raw", 1e4, shape=len(graph))
+    pm.Potential("icar", -((structured[first] - structured[second]) ** 2).sum() / 2)
+    mean = level + sd * pt.sqrt(rho / _laplacian(graph)[1]) * structured
+    return pm.Normal("field", mean, sd * pt.sqrt(1 - rho))
+
+
+def spectral_field(graph: hz.Graph, level: Any, sd: Any, rho: Any) -> Any:
+    """Write BYM2 along the graph's eigenvectors. On a small map that triples the ESS a second."""
+    laplacian, scale = _laplacian(graph)
+    values, vectors = np.linalg.eigh(laplacian)
+    sds = sd * pt.sqrt(rho * np.append(0, 1 / values[1:]) / scale + 1 - rho)
+    return pm.Deterministic("field", level + vectors @ (sds * pm.Normal("raw", shape=len(graph))))
+
+
+def _both_models(
+    graph: hz.Graph, regions: pd.DataFrame, form: Callable[..., Any]
+) -> tuple[Any, pm.Model]:
     """Build our BYM2 and the peer's, from each region's id, events and people."""
     regions = regions.set_index("id").loc[list(graph.labels)].rename_axis("id").reset_index()
     regions["expected"] = regions.people * regions.events.sum() / regions.people.sum()
     model = hz.disease_map(regions, "car(id)", observed="events", expected="expected", graph=graph)
-    return model, usual_bym2(graph, regions.events.to_numpy(), regions.expected.to_numpy())
+    events, expected = regions[["events", "expected"]].to_numpy(float).T
+    with pm.Model() as peer:
+        sd, rho = pm.Exponential("sd", 1), pm.Beta("rho", 1, 1)
+        field = form(graph, pm.Normal("level", 0, 2.5), sd, rho)
+        pm.Potential("events", (events * field - expected * pt.exp(field)).sum())
+    return model, peer
 
 
 def new_york() -> tuple[Any, pm.Model]:
     graph = hz.read_graph(real_path("spatial/nyc_injuries_edges.csv"))
     tracts = pd.read_csv(real_path("spatial/nyc_injuries.csv"), dtype={"id": str})
     # As in Morris et al.: some tracts have injuries but next to no residents.
-    return _both_models(graph, tracts.assign(people=tracts.population.clip(10)))
+    return _both_models(graph, tracts.assign(people=tracts.population.clip(10)), pairwise_field)
 
 
 def north_carolina() -> tuple[Any, pm.Model]:
     counties, graph = hz.datasets.nc_sids()
     names = {"fips": "id", "deaths74": "events", "births74": "people"}
-    return _both_models(graph, counties.rename(columns=names).astype({"id": str}))
+    return _both_models(graph, counties.rename(columns=names).astype({"id": str}), spectral_field)
 
 
 def lattice(rows: int, columns: int) -> Any:
@@ -83,23 +102,24 @@ def gradient() -> Iterator[Row]:
     ours, theirs = (seconds / _POINTS for seconds in best_seconds(*calls))
     yield Row(
         "Gradient of the log posterior, with its preconditioning, New York's 1,921 tracts",
-        "the usual PyMC BYM2, with none",
+        "BYM2 in PyMC, with none",
         ours,
         theirs,
         None,
     )
 
 
-def _sampling_row(regions: str, model: Any, peer: pm.Model) -> Row:
-    return ess_row(regions, model, Peer(peer, "BYM2 in PyMC, nutpie"), 10)
-
-
+# On both maps, nutpie's low-rank adaptation costs the peer far more time than it saves.
 def small_map() -> Iterator[Row]:
-    yield _sampling_row("North Carolina's 100 counties", *north_carolina())
+    model, written = north_carolina()
+    peer = Peer(written, "BYM2 by its eigenvectors in PyMC, nutpie")
+    yield ess_row("North Carolina's 100 counties", model, peer, 10)
 
 
 def sampling() -> Iterator[Row]:
-    yield _sampling_row("New York's 1,921 tracts", *new_york())
+    model, written = new_york()
+    peer = Peer(written, "BYM2 with `ZeroSumNormal` in PyMC, nutpie")
+    yield ess_row("New York's 1,921 tracts", model, peer, 10, draws=4000)
 
 
 def _larger(size: int) -> Any:

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import hazardzoo as hz
-from benchmarks.ess import Peer, ess_row
+from benchmarks.ess import LOW_RANK, Peer, ess_row
 from benchmarks.tools import Row, best_seconds, growth_rows, with_gradient
 
 DAYS = 5000
@@ -104,17 +104,24 @@ def steady_gradient() -> Iterator[Row]:
 def sampling() -> Iterator[Row]:
     days = hz.realised_measures(hz.datasets.usdchf(), "30min")["realised_variance"].dropna()
     series = np.log(days.to_numpy())
-    with pm.Model() as peer:
+    with pm.Model() as written:
         # Our priors, on two AR(1) components.
         slow, gap = pm.LogNormal("rate", np.log(0.02), 1.5), pm.LogNormal("gap", np.log(10), 1)
-        sds, noise = pm.Gamma("sds", 2, 4, shape=2), pm.Gamma("noise", 3, 10)
-        mean = pm.Normal("mean", series.mean(), 2)
-        point = pt.stack([mean, noise**2, slow, slow * (1 + gap), sds[0] ** 2, sds[1] ** 2])
+        mean, slow_sd = pm.Normal("mean", series.mean(), 2), pm.Gamma("slow_sd", 2, 4)
+        # The data fix the daily variation, and hardly how the noise and the fast part share it.
+        size, angle = pm.HalfFlat("raw_size"), pm.Uniform("raw_angle", 0, np.pi / 2)
+        stretched = size / pt.sqrt(-pt.expm1(-slow * (1 + gap)))
+        fast_sd = pm.Deterministic("fast_sd", stretched * pt.cos(angle))
+        noise = pm.Deterministic("noise", size * pt.sin(angle))
+        priors = pm.logp(pm.Gamma.dist(2, 4), fast_sd) + pm.logp(pm.Gamma.dist(3, 10), noise)
+        pm.Potential("priors", priors + pt.log(stretched))
+        point = pt.stack([mean, noise**2, slow, slow * (1 + gap), slow_sd**2, fast_sd**2])
         pm.Potential("days", by_scan(series, 2 / 48, point))
     # From a random start, one of the peer's chains can stay on a minor peak.
-    start = {"rate": 0.02, "gap": 20.0, "sds": np.array([0.4, 0.3]), "noise": 0.3}
+    start = {"rate": 0.02, "gap": 20.0, "slow_sd": 0.4, "raw_size": 0.4, "raw_angle": 1.0}
+    peer = Peer(written, "a `scan` in PyMC, nutpie's low-rank adaptation", LOW_RANK, start)
     model = hz.ou_volatility(days, returns_per_day=48)
-    yield ess_row("USD/CHF", model, Peer(peer, "a `scan` in PyMC, nutpie", start=start), 20)
+    yield ess_row("USD/CHF, two components", model, peer, 20, draws=3000, headline=False)
 
 
 def value_at_risk() -> Iterator[Row]:
@@ -141,5 +148,5 @@ def growth() -> Iterator[Row]:
     yield from growth_rows("5,000 days", _longer)
 
 
-HEADLINES = [gradient, sampling, value_at_risk]
-BENCHMARKS = [*HEADLINES, steady_gradient, growth]
+HEADLINES = [gradient, value_at_risk]
+BENCHMARKS = [*HEADLINES, sampling, steady_gradient, growth]
