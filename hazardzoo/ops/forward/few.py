@@ -234,7 +234,7 @@ def _prepare(shape: Shape, sweep: Sweep, ints: Ints, parameters: Floats, vectors
     for k in range(_VECTORS):
         vectors[k] = 0.0
     for k in range(entry.size):
-        i, j = np.int64(source[k]), np.int64(target[k])
+        i, j = int(source[k]), int(target[k])
         chance, at = parameters[sweep.chain_at + shape.n + entry[k]], LANES * (i ^ j)
         vectors[_FORWARD + at + j] = vectors[_FORWARD + at + 4 + i] = chance
         vectors[_BACK + at + i] = vectors[_BACK + at + 4 + j] = chance
@@ -252,7 +252,7 @@ def _add_sums(
 ) -> None:
     source, target, entry = int_field(ints, SOURCE), int_field(ints, TARGET), int_field(ints, ENTRY)
     for k in range(entry.size):
-        i, j = np.int64(source[k]), np.int64(target[k])
+        i, j = int(source[k]), int(target[k])
         at = _BY_EDGE + LANES * (i ^ j)
         both = vectors[at + i] + vectors[at + 4 + j]
         gradient[sweep.chain_at + shape.n + entry[k]] += weight * both
