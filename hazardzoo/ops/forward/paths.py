@@ -2,7 +2,6 @@
 
 import numpy as np
 from numba import types
-from numpy.lib.stride_tricks import sliding_window_view
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.forward.layout import Chain, depths
@@ -18,10 +17,10 @@ def _extend(
 ) -> Floats:  # fmt: skip
     """Move each state's `best` log probability past some samples; return it at the last."""
     score = np.empty(best.size)
-    for t in range(len(densities)):
+    for t in range(densities.shape[1]):
         top = -np.inf
         for i in range(best.size):
-            score[i], best[i] = best[i] + densities[t, emission[i]], -np.inf
+            score[i], best[i] = best[i] + densities[emission[i], t], -np.inf
             top = score[i] if score[i] > top else top
         for k in range(chances.size):
             candidate = score[source[k]] - top + chances[k]
@@ -36,28 +35,38 @@ def _trace_back(came_from: Ints, state: int, path: Ints) -> None:
         path[t], state = state, came_from[t - 1, state]
 
 
+def _log_densities(rows: Floats, lagged: Floats, known: Ints) -> Floats:
+    """Return emissions by samples, up to a constant, from lags by samples and their depths."""
+
+    def normal(row: Floats, lagged: Floats) -> Floats:
+        return np.log(row[:, :1]) - 0.5 * (row[:, :-1] @ lagged - row[:, -1:]) ** 2
+
+    densities = normal(rows[:, -1], lagged)
+    for depth in set(known[known < len(lagged)].tolist()):
+        here = known == depth
+        densities[:, here] = normal(rows[:, depth - 1], lagged[:, here]) if depth else 0.0
+    return densities
+
+
 def viterbi(chain: Chain, parameters: Floats, order: int, samples: Floats) -> Ints:
     """Return the chain's likeliest state at each sample of a sweep with no baseline.
 
     `parameters` are those of the sweep's condition.
     """
-    n, size = len(chain.home), len(chain.base)
-    best, came_from = np.full(size, -np.inf), np.zeros((len(samples), size), np.uint16)
+    n, size, length = len(chain.home), len(chain.base), len(samples)
+    best, came_from = np.full(size, -np.inf), np.zeros((length, size), np.uint16)
     with np.errstate(divide="ignore"):
         best[chain.home], chances = np.log(parameters[:n]), np.log(parameters[n + chain.entry])
     rows = parameters[n + n * n :].reshape(chain.n_emissions, order + 1, order + 2)
     edges = [part.astype(np.uint32) for part in (chain.emission, chain.source, chain.target)]
-    windows = sliding_window_view(np.append(np.zeros(order), np.nan_to_num(samples)), order + 1)
     known = depths(samples, order)
-    for first in range(0, len(samples), _BLOCK):
-        part = slice(first, first + _BLOCK)
-        densities = np.zeros((len(known[part]), chain.n_emissions))
-        for depth in range(order + 1):
-            row, here = rows[:, depth], known[part] == depth + 1
-            z = windows[part][here, ::-1] @ row[:, :-1].T - row[:, -1]
-            densities[here] = np.log(row[:, 0]) - 0.5 * z * z
-        score = _extend(densities, *edges, chances, best, came_from[part])
-    path = np.empty(len(samples), np.int64)
+    padded = np.append(np.zeros(order), np.where(known, samples, 0.0))
+    for first in range(0, length, _BLOCK):
+        last = min(first + _BLOCK, length)
+        lagged = np.array([padded[first + k : last + k] for k in range(order, -1, -1)])
+        densities = _log_densities(rows, lagged, known[first:last])
+        score = _extend(densities, *edges, chances, best, came_from[first:last])
+    path = np.empty(length, np.int64)
     _trace_back(came_from, score.argmax(), path)
     return path
 
