@@ -1,7 +1,9 @@
 """Disease maps of New York, North Carolina and a simulated lattice, and a simulated cohort."""
 
-import multiprocessing
-from collections.abc import Iterator
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,51 +13,69 @@ import pymc as pm
 import pytensor.tensor as pt
 from lifelines import CoxPHFitter
 from scipy import sparse
+from scipy.sparse import csgraph
 
 import hazardzoo as hz
 from benchmarks.ess import Peer, ess_row
-from benchmarks.first_fit import peak_of_this_process
-from benchmarks.tools import Row, best_seconds, growth_rows, real_path
+from benchmarks.tools import Row, best_seconds, growth_rows, peak_bytes, real_path
+from hazardzoo.arrays import Floats
 from hazardzoo.engines.target import graph_target
 
 RISKS = [f"risk{j}" for j in range(1, 21)]
 _POINTS = 20
 
 
-def usual_bym2(graph: hz.Graph, events: Any, expected: Any) -> pm.Model:
-    """Write Morris et al.'s form: non-centred, pairwise differences, a soft sum to zero."""
-    size, (first, second) = len(graph), graph.edges.T
-    laplacian = np.diag(graph.adjacency.sum(axis=1)) - graph.adjacency.toarray()
-    scale = np.exp(np.log(np.linalg.inv(laplacian + 1 / size).diagonal() - 1 / size).mean())
-    with pm.Model() as model:
-        structured, noise = pm.Flat("structured", shape=size), pm.Normal("noise", shape=size)
-        steps = structured[first] - structured[second]
-        pm.Potential("icar", -(steps**2).sum() / 2 - (structured.sum() / (0.001 * size)) ** 2 / 2)
-        sd, rho = pm.Exponential("sd", 1), pm.Beta("rho", 1, 1)
-        field = sd * (pt.sqrt(rho / scale) * structured + pt.sqrt(1 - rho) * noise)
-        pm.Poisson("events", expected * pt.exp(pm.Normal("level", 0, 2.5) + field), observed=events)
-    return model
+def _laplacian(graph: hz.Graph) -> tuple[Floats, float]:
+    """Return it, with the typical variance of its field."""
+    size, laplacian = len(graph), csgraph.laplacian(graph.adjacency.toarray().astype(float))
+    variances = np.linalg.inv(laplacian + 1 / size).diagonal() - 1 / size
+    return laplacian, np.exp(np.log(variances).mean())
 
 
-def _both_models(graph: hz.Graph, regions: pd.DataFrame) -> tuple[Any, pm.Model]:
+def pairwise_field(graph: hz.Graph, level: Any, sd: Any, rho: Any) -> Any:
+    """Write BYM2 by pairwise differences. It mixes best with the sum centred, and the ICAR not."""
+    first, second = graph.edges.T.astype(np.uint32)
+    # So wide that it only constrains the sum.
+    structured = pm.ZeroSumNormal("raw", 1e4, shape=len(graph))
+    pm.Potential("icar", -((structured[first] - structured[second]) ** 2).sum() / 2)
+    mean = level + sd * pt.sqrt(rho / _laplacian(graph)[1]) * structured
+    return pm.Normal("field", mean, sd * pt.sqrt(1 - rho))
+
+
+def spectral_field(graph: hz.Graph, level: Any, sd: Any, rho: Any) -> Any:
+    """Write BYM2 along the graph's eigenvectors. On a small map that triples the ESS a second."""
+    laplacian, scale = _laplacian(graph)
+    values, vectors = np.linalg.eigh(laplacian)
+    sds = sd * pt.sqrt(rho * np.append(0, 1 / values[1:]) / scale + 1 - rho)
+    return pm.Deterministic("field", level + vectors @ (sds * pm.Normal("raw", shape=len(graph))))
+
+
+def _both_models(
+    graph: hz.Graph, regions: pd.DataFrame, form: Callable[..., Any]
+) -> tuple[Any, pm.Model]:
     """Build our BYM2 and the peer's, from each region's id, events and people."""
     regions = regions.set_index("id").loc[list(graph.labels)].rename_axis("id").reset_index()
     regions["expected"] = regions.people * regions.events.sum() / regions.people.sum()
     model = hz.disease_map(regions, "car(id)", observed="events", expected="expected", graph=graph)
-    return model, usual_bym2(graph, regions.events.to_numpy(), regions.expected.to_numpy())
+    events, expected = regions[["events", "expected"]].to_numpy(float).T
+    with pm.Model() as peer:
+        sd, rho = pm.Exponential("sd", 1), pm.Beta("rho", 1, 1)
+        field = form(graph, pm.Normal("level", 0, 2.5), sd, rho)
+        pm.Potential("events", (events * field - expected * pt.exp(field)).sum())
+    return model, peer
 
 
 def new_york() -> tuple[Any, pm.Model]:
     graph = hz.read_graph(real_path("spatial/nyc_injuries_edges.csv"))
     tracts = pd.read_csv(real_path("spatial/nyc_injuries.csv"), dtype={"id": str})
     # As in Morris et al.: some tracts have injuries but next to no residents.
-    return _both_models(graph, tracts.assign(people=tracts.population.clip(10)))
+    return _both_models(graph, tracts.assign(people=tracts.population.clip(10)), pairwise_field)
 
 
 def north_carolina() -> tuple[Any, pm.Model]:
     counties, graph = hz.datasets.nc_sids()
     names = {"fips": "id", "deaths74": "events", "births74": "people"}
-    return _both_models(graph, counties.rename(columns=names).astype({"id": str}))
+    return _both_models(graph, counties.rename(columns=names).astype({"id": str}), spectral_field)
 
 
 def lattice(rows: int, columns: int) -> Any:
@@ -82,58 +102,79 @@ def gradient() -> Iterator[Row]:
     ours, theirs = (seconds / _POINTS for seconds in best_seconds(*calls))
     yield Row(
         "Gradient of the log posterior, with its preconditioning, New York's 1,921 tracts",
-        "the usual PyMC BYM2, with none",
+        "BYM2 in PyMC, with none",
         ours,
         theirs,
         None,
     )
 
 
-def _sampling_row(regions: str, model: Any, peer: pm.Model) -> Row:
-    return ess_row(regions, model, Peer(peer, "BYM2 in PyMC, nutpie"), 10)
-
-
+# On both maps, nutpie's low-rank adaptation costs the peer far more time than it saves.
 def small_map() -> Iterator[Row]:
-    yield _sampling_row("North Carolina's 100 counties", *north_carolina())
+    model, written = north_carolina()
+    peer = Peer(written, "BYM2 by its eigenvectors in PyMC, nutpie")
+    yield ess_row("North Carolina's 100 counties", model, peer, 10)
 
 
 def sampling() -> Iterator[Row]:
-    yield _sampling_row("New York's 1,921 tracts", *new_york())
+    model, written = new_york()
+    peer = Peer(written, "BYM2 with `ZeroSumNormal` in PyMC, nutpie")
+    yield ess_row("New York's 1,921 tracts", model, peer, 10, draws=4000)
+
+
+def _larger(size: int) -> Any:
+    return lattice(*{1: (20, 20), 10: (50, 80)}[size])
 
 
 def growth() -> Iterator[Row]:
-    shapes = {1: (20, 20), 10: (50, 80)}
-    yield from growth_rows("400 regions of a simulated lattice", lambda n: lattice(*shapes[n]))
+    seconds, memory = growth_rows("400 regions of a simulated map", _larger, 13)
+    yield from (replace(seconds, headline=True), memory)
 
 
-def _joint_fit(data: pd.DataFrame) -> None:
+def _joint_fit(data: pd.DataFrame, method: Any, **options: Any) -> Any:
     terms = [*RISKS, "sulfate", "strata(sex, age_group)", "baseline(knots=3)", "frailty(area)"]
     model = hz.survival(data, " + ".join(terms), time="years", event="died")
-    hz.fit(model, "laplace", random_seed=1, progressbar=False)
+    with warnings.catch_warnings(action="ignore", category=hz.ConvergenceWarning):
+        return hz.fit(model, method, random_seed=1, progressbar=False, **options)
 
 
-def _peak_of_a_joint_fit() -> int:
-    _joint_fit(hz.datasets.simulate_cohort(random_seed=1))
-    return peak_of_this_process()
+def _simulate_and_fit() -> None:
+    _joint_fit(hz.datasets.simulate_cohort(random_seed=1), "laplace")
+
+
+def _cox(data: pd.DataFrame, stratified: bool) -> Callable[[], Any]:
+    rows = data[["years", "died", "sulfate", *RISKS]].astype(float)
+    if stratified:
+        rows["stratum"] = data.groupby(["sex", "age_group"], observed=True).ngroup()
+    return lambda: CoxPHFitter().fit(rows, "years", "died", strata=["stratum"] * stratified or None)
 
 
 def cohort() -> Iterator[Row]:
-    with multiprocessing.get_context("forkserver").Pool(1) as pool:
-        peak = pool.apply(_peak_of_a_joint_fit)
     data = hz.datasets.simulate_cohort(random_seed=1)
-    rows = data[["years", "died", "sulfate", *RISKS]].astype(float)
-    rows["stratum"] = data.groupby(["sex", "age_group"], observed=True).ngroup()
-    unstratified = rows.drop(columns="stratum")
-    ours, stratified, pooled = best_seconds(
-        lambda: _joint_fit(data),
-        lambda: CoxPHFitter().fit(rows, "years", "died", strata="stratum"),
-        lambda: CoxPHFitter().fit(unstratified, "years", "died"),
-        rounds=3,
+    laplace, cox = best_seconds(partial(_joint_fit, data, "laplace"), _cox(data, False), rounds=3)
+    work = "Building and {} fit, simulated cohort of 509,292 with strata and areas"
+    against = "lifelines' Cox fit, with neither"
+    yield Row(work.format("Laplace"), against, laplace, cox, 1, headline=True)
+    _joint_fit(
+        data.sample(20_000, random_state=0), "nuts", tune=20, draws=10, chains=1
+    )  # Compiles.
+    began = time.perf_counter()
+    is_sound = _joint_fit(data, "nuts").diagnostics().ok
+    nuts, note = (time.perf_counter() - began, "") if is_sound else (np.nan, "it failed its checks")
+    yield Row(work.format("NUTS"), against, nuts, cox, 20, ceiling=True, headline=True, note=note)
+
+
+def stratified_cohort() -> Iterator[Row]:
+    data = hz.datasets.simulate_cohort(random_seed=1)
+    seconds = best_seconds(partial(_joint_fit, data, "laplace"), _cox(data, True), rounds=3)
+    work = "Building and Laplace fit of that cohort"
+    yield Row(work, "lifelines' Cox fit, with the strata but no areas", *seconds, 1)
+    work, peak = (
+        "Peak memory of a process that simulates and fits it",
+        peak_bytes(_simulate_and_fit),
     )
-    work = "Building and joint Laplace fit, cohort of 509,292"
-    yield Row(work, "lifelines' Cox fit: same strata, no areas", ours, stratified, 1)
-    yield Row("The same", "lifelines' Cox fit: no strata, no areas", ours, pooled, None)
-    yield Row("Peak memory of its whole process", "2 GB", peak, 2**31, 1, "bytes", ceiling=True)
+    yield Row(work, "a limit of 2 GB", peak, 2**31, 1, "bytes", ceiling=True)
 
 
-BENCHMARKS = [gradient, small_map, sampling, growth, cohort]
+HEADLINES = [small_map, sampling, growth, cohort]
+BENCHMARKS = [*HEADLINES, gradient, stratified_cohort]

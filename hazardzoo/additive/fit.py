@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from hazardzoo import limits
 from hazardzoo.additive import areas, other_modes, plots, prior_shape
 from hazardzoo.additive.concerns import method_notes, prior_sets_estimates
-from hazardzoo.additive.laplace.checks import check_integration, note_shifts
+from hazardzoo.additive.laplace.checks import check_integration
 from hazardzoo.additive.model import AdditiveModel
 from hazardzoo.additive.predict import effect_draws
 from hazardzoo.additive.terms.spatial import kept_graph
@@ -71,8 +71,6 @@ class AdditiveFit(Fit):
         if estimated and as_built and report.ok:
             with suppress(np.linalg.LinAlgError):
                 report.problems.extend(self._missed_mass())
-        if "mean_shifts" in self.info:
-            note_shifts(report, self.info["mean_shifts"])
         report.notes.extend(method_notes(self.model.structure, self.method, integrated))
 
     def _missed_mass(self) -> Iterable[str]:

@@ -9,8 +9,6 @@ from functools import cache, cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 from scipy.special import softmax
 
@@ -21,6 +19,7 @@ from hazardzoo.additive.laplace.marginal import Marginal
 from hazardzoo.additive.likelihood import Likelihood
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.engines.diagnostics import LEAST_ESS
+from hazardzoo.ops.kernel import REALS, TotalOp, kernel
 from hazardzoo.progress import progress
 
 type Graph = Callable[..., TensorVariable]
@@ -138,14 +137,24 @@ class Proxy(Likelihood):
         return [added.centre[:size].copy(), slope, matrix.ravel(), *self._sample.data]
 
 
+@kernel(REALS, REALS, REALS, REALS, REALS)
+def _quadratic(
+    point: Floats, _weights: Floats, centre: Floats, slope: Floats, matrix: Floats
+) -> tuple[Floats, Floats]:
+    value, gradient, size = np.zeros(1), np.zeros(point.size), np.uint64(centre.size)
+    for i in range(size):
+        bent = 0.0
+        for j in range(size):
+            bent += matrix[i * size + j] * (point[j] - centre[j])
+        gradient[i] = slope[i] - bent
+        value[0] += (slope[i] - bent / 2) * (point[i] - centre[i])
+    return value, gradient
+
+
+class _Quadratic(TotalOp):
+    kernel = _quadratic
+
+
 @cache
 def _with_quadratic(graph: Graph) -> Graph:
-    def total(point: TensorVariable, *data: TensorVariable) -> TensorVariable:
-        centre, slope, matrix, *rest = data
-        move = point[: centre.size] - centre
-        # Holding the product constant gives the same gradient, for one product and not two.
-        bent = disconnected_grad(matrix.reshape((move.size, move.size)) @ move)
-        quadratic = pt.dot(slope - bent, move) + disconnected_grad(pt.dot(bent, move)) / 2
-        return graph(point, *rest) + quadratic
-
-    return total
+    return lambda point, *data: _Quadratic().total(point, *data[:3]) + graph(point, *data[3:])

@@ -212,7 +212,20 @@ class ParametricModel[F: Fit](Model[F]):
         groups = {group: target.to_dataset(z[None]) for group, z in scores.items()}
         info: dict[str, Any] = {"use_priors": use_priors, "converged": mode.converged}
         info |= {"log_likelihood": log_likelihood, "edf": {"parameters": size}}
+        if use_priors:
+            info["skew"] = self._skew(mode)
         return groups, info | {"aic": 2 * (size - log_likelihood)}
+
+    def _skew(self, mode: Mode) -> float:
+        """Return the most sds by which the third derivatives would move a mean from the mode.
+
+        On a bent ridge that gives only the order of the error, and not whose it is.
+        """
+        size, step = len(mode.free), 0.3
+        steps = step * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+        gradients = self.whitened(mode.free, mode.root, 1.0, False).evaluate(steps)[1]
+        moved = mode.root @ (gradients[1:] - gradients[0]).sum(axis=0) / (2 * step**2)
+        return float(np.abs(moved / np.linalg.norm(mode.root, axis=1)).max())
 
 
 def _quasi_newton(target: Target, level: float) -> optimize.OptimizeResult:

@@ -10,8 +10,11 @@ import xarray as xr
 
 from hazardzoo.arrays import Floats
 from hazardzoo.engines.mixing import mixing
+from hazardzoo.errors import listing
 
 MOST_R_HAT, LEAST_ESS, MOST_PARETO_K = 1.01, 400, 0.7
+# In posterior sds.
+_NOTABLE_SHIFT = 0.25
 # The tail shape of weights that hardly vary means nothing.
 _EVEN_WEIGHTS = 0.9
 # Reweighting sees only part of an error, so this is below the 0.25 that ADVI is held to.
@@ -164,6 +167,27 @@ def check_laplace(report: Diagnostics, info: Mapping[str, Any]) -> None:
         "The search for the mode did not converge. It needs proper priors with no sharp peak; or "
         "use NUTS.",
     )
+    if "mean_shifts" in info:
+        _note_shifts(report, info["mean_shifts"])
+    if info.get("skew", 0) > _NOTABLE_SHIFT:
+        report.notes.append(
+            "The draws are centred on the mode, but the posterior is skewed. Some means are likely "
+            f"to be {info['skew']:.1f} sd away or more, and their intervals too narrow. Use NUTS."
+        )
+
+
+def _note_shifts(report: Diagnostics, shifts: Mapping[str, float]) -> None:
+    """`shifts` has each effect's posterior mean less its mode, in sds."""
+    name, shift = max(shifts.items(), key=lambda item: abs(item[1]), default=("", 0.0))
+    report.figures["mean_shift"] = abs(shift)
+    if abs(shift) > _NOTABLE_SHIFT:
+        others = [n for n, size in shifts.items() if abs(size) > _NOTABLE_SHIFT and n != name]
+        report.notes.append(
+            f"The draws are centred on the mode, but the posterior mean of {name!r} is about "
+            f"{abs(shift):.1f} sd {'above' if shift > 0 else 'below'} it. "
+            + f"It is also over {_NOTABLE_SHIFT} sd away for {listing(others)}. " * bool(others)
+            + "Pass integrate=True to correct that, or use NUTS."
+        )
 
 
 def check_reweighted(report: Diagnostics, info: Mapping[str, Any]) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
+from scipy.special import exprel
 
 from hazardzoo.arrays import Floats
 from hazardzoo.ops.kernel import INDEX, NOTHING, REALS, VECTOR, in_order, kernel, leaf
@@ -66,7 +67,7 @@ def _exponential(series: Sequence[float], least: float) -> Any:
 
 _exp = _exponential([1 / math.factorial(power) for power in range(12, -1, -1)], _SMALLEST)
 # A shorter series, for 2^r with r within a half of 0. It is exactly 1 at 0.
-_SLOPE = Chebyshev.interpolate(lambda r: np.expm1(r * LOG_2) / r, 9, [-0.5, 0.5])
+_SLOPE = Chebyshev.interpolate(lambda r: LOG_2 * exprel(r * LOG_2), 8, [-0.5, 0.5])
 _exp2 = _exponential([*_SLOPE.convert(kind=Polynomial).coef[::-1].tolist(), 1], -sys.float_info.max)
 
 

@@ -1,4 +1,4 @@
-"""Whether to trust an integrated Laplace fit, and whether a plain one needs integrating."""
+"""Whether to trust an integrated Laplace fit."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,27 +6,13 @@ from typing import Any
 from hazardzoo.engines.diagnostics import Diagnostics
 from hazardzoo.errors import listing
 
-# In posterior sds: a correction that is worth making, and those whose next terms would matter.
-_NOTABLE, _MOST_FOR_EFFECTS, _MOST_FOR_SCALES = 0.25, 2.0, 0.4
+# In posterior sds: the corrections whose next terms would matter.
+_MOST_FOR_EFFECTS, _MOST_FOR_SCALES = 2.0, 0.4
 _MOST_FAILED = 0.05
 
 
 def _largest(shifts: Mapping[str, float]) -> tuple[str, float]:
     return max(shifts.items(), key=lambda item: abs(item[1]), default=("", 0.0))
-
-
-def note_shifts(report: Diagnostics, shifts: Mapping[str, float]) -> None:
-    """`shifts` has each effect's posterior mean less its mode, in sds."""
-    name, shift = _largest(shifts)
-    report.figures["mean_shift"] = abs(shift)
-    if abs(shift) > _NOTABLE:
-        others = [n for n, size in shifts.items() if abs(size) > _NOTABLE and n != name]
-        report.notes.append(
-            f"The draws are centred on the mode, but the posterior mean of {name!r} is about "
-            f"{abs(shift):.1f} sd {'above' if shift > 0 else 'below'} it. "
-            + f"It is also over {_NOTABLE} sd away for {listing(others)}. " * bool(others)
-            + "Pass integrate=True to correct that, or use NUTS."
-        )
 
 
 def check_integration(report: Diagnostics, found: Mapping[str, Any]) -> None:

@@ -46,7 +46,7 @@ class ReturnSeries:
     def simulate(self, values: Floats, rng: np.random.Generator) -> Floats:
         """Draw the days seen."""
         n = len(self.observed)
-        students = rng.standard_t(filtering.degrees(values), n)
+        students = rng.standard_t(filtering.degrees.py_func(values), n)
         return sampling.generate(values, students, rng.normal(size=n))[0][~np.isnan(self.observed)]
 
     def _estimates(self, values: Floats, rng: np.random.Generator, extra: int = 0) -> Floats:
@@ -67,14 +67,14 @@ class ReturnSeries:
         if quantity == "actual":
             return self.draw(values, "predicted", rng)
         centre, scale = self.returns_given_variance(values, rng)
-        return centre + scale * rng.standard_t(filtering.degrees(values), len(scale))
+        return centre + scale * rng.standard_t(filtering.degrees.py_func(values), len(scale))
 
     def _paths(self, values: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Simulate the unseen days' returns and variances."""
         normals = rng.normal(size=self.extra)
         tomorrow = self._estimates(values, rng, 1)[sampling.PREDICTED, -1]
         normals[0] = (tomorrow - values[MEAN]) / values[SD]
-        students = rng.standard_t(filtering.degrees(values), self.extra)
+        students = rng.standard_t(filtering.degrees.py_func(values), self.extra)
         returns, logs = sampling.generate(values, students, normals)
         return returns, np.exp(logs)
 
@@ -101,7 +101,7 @@ class ReturnSeries:
         weights, sds, df = (
             weights[weights >= least],
             sds[weights >= least],
-            filtering.degrees(values),
+            filtering.degrees.py_func(values),
         )
         centres, scales = values[DRIFT] + values[PREMIUM] * sds**2, sds * math.sqrt(1 - 2 / df)
         return np.array([weights, centres, scales, np.full(len(sds), df)])
@@ -114,5 +114,5 @@ class ReturnSeries:
         else:
             variances = self.draw(values, "predicted", rng)
             earlier = np.zeros(len(variances))
-        scale = np.sqrt(variances) * math.sqrt(1 - 2 / filtering.degrees(values))
+        scale = np.sqrt(variances) * math.sqrt(1 - 2 / filtering.degrees.py_func(values))
         return np.array([earlier + values[DRIFT] + values[PREMIUM] * variances, scale])
