@@ -1,11 +1,14 @@
 """The fast route's density is the PyMC model's, and the Laplace engine's derivatives are right."""
 
 import numpy as np
+import pandas as pd
 import preliz as pz
 import pymc as pm
 import pytest
+from scipy import sparse
 
 import hazardzoo as hz
+from hazardzoo.additive.geometry import precondition
 from hazardzoo.additive.laplace.factorisation import BorderedFactor
 from hazardzoo.additive.laplace.marginal import Marginal
 from hazardzoo.progress import progress
@@ -49,6 +52,18 @@ def model(request):
 
 
 def test_transported_density_is_pymcs_times_the_jacobian(model):
+    assert_routes_agree(model)
+
+
+def test_dropping_a_large_maps_weak_links_keeps_the_density(monkeypatch):
+    path = sparse.eye_array(6, k=1) + sparse.eye_array(6, k=-1)
+    graph = hz.Graph.from_matrix(sparse.csr_array(sparse.kronsum(path, path)), range(36))
+    events = np.random.default_rng(0).poisson(np.linspace(50, 500, 36))
+    cells = pd.DataFrame({"id": graph.labels, "events": events, "expected": 200.0})
+    model = hz.disease_map(cells, "car(id)", observed="events", expected="expected", graph=graph)
+    whole = precondition.plan_transport(model.latent(), False)
+    monkeypatch.setattr(precondition, "_MANY_LINKS", 0)
+    assert precondition.plan_transport(model.latent(), False).links.nnz < whole.links.nnz
     assert_routes_agree(model)
 
 

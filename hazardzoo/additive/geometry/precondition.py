@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.linalg import spsolve_triangular
 
 from hazardzoo.additive.blocks.fields import Field, Multiplier
 from hazardzoo.additive.blocks.process import Process
@@ -19,6 +20,9 @@ from hazardzoo.arrays import Floats, Ints
 from hazardzoo.progress import progress
 
 _WARP_SCORE, _MOST_CORRELATION, _PROBES = 1.5, 0.9, 16
+# A large map's factor fills in faster than the map grows, mostly with links that move a coordinate
+# by less than this share of its sd.
+_MANY_LINKS, _LEAST_EFFECT = 50_000, 0.01
 
 
 class _Priors:
@@ -114,12 +118,17 @@ def plan_transport(latent: LatentModel, progressbar: bool) -> TransportPlan:
 
     pivots, links = lower.diagonal(), sparse.tril(lower, -1, format="coo")
     # Links too weak to matter, even all together, only cost time. A field's coordinates vary far
-    # more than their pivots suggest, so its links all stay.
+    # more than their pivots suggest, so its links are judged by their effect.
     typical = np.sqrt(pivots[links.row] * pivots[links.col] / latent.size)
     strong = np.abs(links.data) > 0.05 * typical
     strong |= np.isin(links.col, priors.links.tocoo().coords)
     places = links.row[strong], links.col[strong]
     links = sparse.csr_array((links.data[strong], places), links.shape)
+    if links.nnz > _MANY_LINKS and priors.links.nnz:
+        kept = _effective(lower, abs(links).maximum(abs(priors.linked_at_mode)))
+        links, priors.links, priors.linked_at_mode = (
+            kept * matrix for matrix in (links, priors.links, priors.linked_at_mode)
+        )
     ones = np.ones(latent.n_dense), (latent.place, np.arange(latent.n_dense))
     dense = sparse.csr_array(ones, (latent.parameters.n_dense, latent.n_dense))
     return TransportPlan(
@@ -146,6 +155,14 @@ def plan_transport(latent: LatentModel, progressbar: bool) -> TransportPlan:
         rotations=rotations,
         spread=sparse.coo_array(sparse.block_diag([dense, latent.expansion])),
     )
+
+
+def _effective(lower: sparse.csr_array, sizes: sparse.csr_array) -> sparse.csr_array:
+    """Mark the links that matter, with each coordinate's sd taken from a few draws."""
+    roots = np.sqrt(lower.diagonal())
+    scores = np.random.default_rng(0).standard_normal((len(roots), 2 * _PROBES))
+    sds = spsolve_triangular(lower, roots[:, None] * scores).std(axis=1)
+    return sparse.diags_array(1 / roots) @ sizes @ sparse.diags_array(sds) > _LEAST_EFFECT
 
 
 def _warp(best: float, roots: Floats, values: Floats) -> tuple[float, float, float]:
