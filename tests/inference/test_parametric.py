@@ -70,6 +70,16 @@ def test_maximum_likelihood(model):
     )
 
 
+def test_laplace_says_when_the_posterior_is_skewed(model):
+    # The log of a gamma variable of shape k has its mean 1 / (2 sqrt(k)) sd below its mode.
+    fit = laplace(model.with_priors({"mean": 5e4, "noise.precision": pz.Gamma(2, 1e5)}))
+    assert fit.info["skew"] == pytest.approx(0.5 / np.sqrt(12), rel=0.01)
+    assert not fit.diagnostics().notes
+    days = hz.realised_measures(hz.datasets.usdchf(), "30min")
+    bent = laplace(hz.ou_volatility(days["realised_variance"], returns_per_day=days["n_returns"]))
+    assert any("skewed" in note for note in bent.diagnostics().notes)
+
+
 def test_conjugate_posterior_of_a_precision(model):
     fit = nuts(model.with_priors({"mean": 5e4, "noise.precision": pz.Gamma(2, 1e5)}))
     exact = stats.gamma(12, scale=1 / (1e5 + ((SAMPLE - 5e4) ** 2).sum() / 2))

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from hazardzoo.adapters.kernels import Kernel
 from hazardzoo.arrays import Floats, Seed
 from hazardzoo.core.fit import Fit
 from hazardzoo.core.parametric import Mode, ParametricModel
@@ -26,6 +27,8 @@ from hazardzoo.families.channel.structure import ChannelStructure
 from hazardzoo.families.channel.symmetries import Symmetries
 from hazardzoo.jobs.executors import Executor
 from hazardzoo.jobs.study import Folder, Study
+from hazardzoo.ops.forward import channel, paths
+from hazardzoo.ops.forward.op import forward_for
 from hazardzoo.plotting import Figure
 
 _MOST_SAMPLES_SHOWN = 4000
@@ -422,6 +425,10 @@ class ChannelModel(ParametricModel[ChannelFit]):
 
     def as_reported(self, points: Floats) -> Floats:
         return self._symmetries.nearest(points, self.values(self.mode().free))
+
+    def kernels(self, method: str) -> list[Kernel]:
+        forward = forward_for(self.structure.packed.ints).kernel
+        return [forward, *super().kernels(method), *paths.KERNELS, *channel.KERNELS]
 
     def target(self, progressbar: bool) -> Target:
         target = super().target(progressbar)

@@ -10,7 +10,17 @@ import numpy as np
 from hazardzoo.arrays import Bools, Floats, Ints
 from hazardzoo.ops.forward.gating import equilibrium, exponential, pull_equilibrium
 from hazardzoo.ops.forward.noise import coefficients
-from hazardzoo.ops.kernel import INTS, REALS, Packed, helper, int_field, kernel, real_field
+from hazardzoo.ops.kernel import (
+    INDEX,
+    INTS,
+    NOTHING,
+    REALS,
+    VECTOR,
+    Packed,
+    int_field,
+    kernel,
+    real_field,
+)
 
 _IMAGINARY_STEP = 1e-60
 # The packed fields. NumPy's integers stop Numba from compiling a helper once for each value.
@@ -66,8 +76,8 @@ def pack_mechanism(
     )
 
 
-@helper
-def _gating(
+@kernel(REALS, INTS, REALS, INDEX, REALS, VECTOR, returns=NOTHING)
+def gating_or_pullback(
     values: Floats, ints: Ints, reals: Floats, condition: int, given: Floats, out: Floats
 ) -> None:
     """Put the initial probabilities and the transition matrix in `out`.
@@ -144,7 +154,9 @@ def parameters_or_pullback(values: Floats, given: Floats, ints: Ints, reals: Flo
     stepped = np.empty(n_inputs, np.complex128)
     for condition in range(n_conditions):
         start, places = condition * size, inputs[condition * n_inputs :]
-        _gating(values, ints, reals, condition, given[start:], result[0 if given.size else start :])
+        gating_or_pullback(
+            values, ints, reals, condition, given[start:], result[0 if given.size else start :]
+        )
         for moved in range(n_inputs if given.size else 1):
             if given.size and places[moved] >= values.size:
                 continue
@@ -166,3 +178,6 @@ def parameters_or_pullback(values: Floats, given: Floats, ints: Ints, reals: Flo
         else:
             result[at] += weights[k] * values[baseline_of[k]]
     return result
+
+
+KERNELS = (parameters_or_pullback, gating_or_pullback)

@@ -25,7 +25,7 @@ from hazardzoo.ops.forward.layout import (
     shape_of,
     sweep_at,
 )
-from hazardzoo.ops.kernel import helper, int_field, leaf
+from hazardzoo.ops.kernel import INDEX, INTS, REAL, REALS, VECTOR, int_field, kernel, leaf
 
 # The derivative by a probability of 0 can exceed any float; infinity would give NaN downstream.
 _LOG_LARGEST_DERIVATIVE = 460.0
@@ -79,7 +79,7 @@ def _log_density(
     return math.log(parameters[at]) - LOG_ROOT_TWO_PI - 0.5 * z * z
 
 
-@helper
+@kernel(REALS, INTS, REALS, INDEX, REAL, VECTOR, returns=REAL)
 def add_sweep(
     parameters: Floats, ints: Ints, samples: Floats, position: int, weight: float, gradient: Floats
 ) -> float:

@@ -81,3 +81,7 @@ def walk(cumulative: Floats, uniforms: Floats) -> Ints:
             state += 1
         path[t] = state
     return path
+
+
+# What the checks of every fit reach.
+KERNELS = (_extend, _trace_back, walk)
