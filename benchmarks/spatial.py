@@ -155,13 +155,21 @@ def cohort() -> Iterator[Row]:
     work = "Building and {} fit, simulated cohort of 509,292 with strata and areas"
     against = "lifelines' Cox fit, with neither"
     yield Row(work.format("Laplace"), against, laplace, cox, 1, headline=True)
-    _joint_fit(
-        data.sample(20_000, random_state=0), "nuts", tune=20, draws=10, chains=1
-    )  # Compiles.
+    # This compiles.
+    _joint_fit(data, "nuts", tune=100, draws=100, chains=1, target_accept=0.9)
     began = time.perf_counter()
     is_sound = _joint_fit(data, "nuts").diagnostics().ok
     nuts, note = (time.perf_counter() - began, "") if is_sound else (np.nan, "it failed its checks")
-    yield Row(work.format("NUTS"), against, nuts, cox, 20, ceiling=True, headline=True, note=note)
+    yield Row(
+        f"{work.format('NUTS')}, by its [shortcut](fitting.md#large-event-histories)",
+        against,
+        nuts,
+        cox,
+        20,
+        ceiling=True,
+        headline=True,
+        note=note,
+    )
 
 
 def stratified_cohort() -> Iterator[Row]:

@@ -1,11 +1,14 @@
 """Checks that any additive model must pass."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pymc.model.transform.conditioning import remove_value_transforms
 
 from hazardzoo.additive.laplace.marginal import degrees_of_freedom
 from hazardzoo.families.multistate.likelihood import HazardLikelihood
+from hazardzoo.families.spatial.likelihood import CountLikelihood
 from tests.helpers import finite_differences
 
 
@@ -48,10 +51,15 @@ def assert_information_is_minus_the_hessian(model):
     np.testing.assert_allclose(
         dense(likelihood.information(point)), -hessian[:size, :size], atol=1e-6
     )
-    # NumPy's is exact for hazards, and elsewhere may take an expectation or leave out a range.
+    # NumPy's is exact for hazards. Elsewhere it is an expectation, were no count suppressed.
     rough, exact = likelihood.rough_information(start), likelihood.information(start)
     if isinstance(likelihood, HazardLikelihood):
         np.testing.assert_allclose(dense(rough), dense(exact), atol=1e-9)
+    if isinstance(likelihood, CountLikelihood):
+        rough, exact = (
+            form(replace(likelihood, upper=likelihood.lower), start)
+            for form in (CountLikelihood.rough_information, CountLikelihood.information)
+        )
     np.testing.assert_allclose(rough.diagonal(), exact.diagonal(), rtol=0.5, atol=1e-9)
 
 

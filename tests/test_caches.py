@@ -81,6 +81,26 @@ def test_a_read_only_install_and_home_fall_back_on_a_private_folder(copy, tmp_pa
     assert not list(shared.iterdir())
 
 
+READ_ONLY = """
+import tempfile
+opener = tempfile.TemporaryFile
+def refuse(*arguments, dir=None, **options):
+    if "__pycache__" in str(dir) or "warmed" in str(dir):
+        raise PermissionError(dir)
+    return opener(*arguments, dir=dir, **options)
+tempfile.TemporaryFile = refuse
+"""
+
+
+@pytest.mark.parametrize("chosen", [None, "warmed"])
+def test_kernels_are_read_from_a_folder_that_has_become_read_only(copy, tmp_path, chosen):
+    settings = {"NUMBA_CACHE_DIR": chosen and str(tmp_path / chosen)}
+    settings["XDG_CACHE_HOME"] = str(tmp_path / "user")
+    assert python(PROBE, tmp_path, **settings).stdout.split() == ["6", "0"]
+    assert python(READ_ONLY + PROBE, tmp_path, **settings).stdout.split() == ["6", "1"]
+    assert (tmp_path / "user" / "numba").exists()
+
+
 def test_dependencies_are_those_that_python_would_import():
     def named(node):
         assert not node.level, "Digests do not follow relative imports."

@@ -141,10 +141,14 @@ def test_kernels_are_compiled_here_if_no_other_process_can(monkeypatch):
 BUILD = """
 import json, warnings
 from numba.core import event
+import hazardzoo as hz, numpy as np
 from studies.models import MODELS, infant_deaths, veterans
 warnings.simplefilter("ignore")
+trace = np.arange(4000) // 50 % 2 + np.random.default_rng(0).normal(0, 0.2, 4000)
+# Simulating a channel does need kernels.
+channel = lambda: hz.ion_channel(trace, hz.Scheme("B <-> C <-> O", ["O"]), dt=1e-4)
 with event.install_recorder("numba:compile") as compiled:
-    for name, build in MODELS.items():
+    for build in (MODELS | {"channel": channel}).values():
         build()
     veterans("cloglog"), infant_deaths(family="binomial")
 print(json.dumps([e.data["dispatcher"].py_func.__name__ for _, e in compiled.buffer]))

@@ -95,3 +95,24 @@ def test_public_functions_have_examples(module):
     for name in module.__all__:
         if inspect.isfunction(function := getattr(module, name)):
             assert ">>>" in function.__doc__, name
+
+
+def test_python_calls_kernels_and_never_helpers():
+    """A helper called from Python is compiled unannounced, and `hazardzoo warm` would miss it."""
+    functions = [
+        (module, node, {ast.unparse(d).partition("(")[0] for d in node.decorator_list})
+        for module in SOURCES
+        for node in nodes(module)
+        if isinstance(node, ast.FunctionDef)
+    ]
+    inlined = {"helper", "leaf", "in_order"}
+    helpers = {(module, node.name) for module, node, marks in functions if marks & inlined}
+    found, visible = [], {module: {module, *imports(module)} for module in SOURCES}
+    for module, node, marks in functions:
+        if marks & inlined or any(mark.endswith("kernel") for mark in marks):
+            continue
+        near = [(home, name) for home, name in helpers if home in visible[module]]
+        spelt = {s for home, name in near for s in (name, f"{home.rpartition('.')[2]}.{name}")}
+        called = (ast.unparse(n.func) for n in ast.walk(node) if isinstance(n, ast.Call))
+        found += [(module, name) for name in called if name in spelt]
+    assert not found

@@ -3,6 +3,8 @@
 import io
 import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -210,3 +212,24 @@ def test_recurrent_events_with_death(run):
     found = table(run("predict", "spec.nc", "mean_events", *flags))["mean"]
     expected = [hz.load("spec.nc").mean_events(4, start_time=start).mean() for start in (0, 2)]
     np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+COMPILED_BY_A_MAP = """
+import hazardzoo as hz
+from numba.core import event
+from studies.models import infant_deaths
+with event.install_recorder("numba:compile") as compiled:
+    hz.fit(infant_deaths(family="binomial"), draws=20, tune=20, target_accept=0.9).smr_table()
+print(len(compiled.buffer))
+"""
+
+
+def test_a_fit_compiles_nothing_once_its_family_is_warm(run, monkeypatch):
+    run("warm", "disease-map")
+    command = [sys.executable, "-c", COMPILED_BY_A_MAP]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert done.stdout.strip() == "0", done.stderr
+    assert "Compiling" not in done.stderr
+    assert "is not one of" in run("warm", "maps", status=2).err
+    monkeypatch.setattr("hazardzoo.cli.warming.is_on_disk", lambda *_: False)
+    assert "could not be kept on disk" in run("warm", "disease_map", status=1).err

@@ -180,4 +180,4 @@ def parameters_or_pullback(values: Floats, given: Floats, ints: Ints, reals: Flo
     return result
 
 
-KERNELS = (parameters_or_pullback, gating_or_pullback)
+KERNELS = (parameters_or_pullback, gating_or_pullback, equilibrium)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hazardzoo.arrays import Floats
-from hazardzoo.ops.kernel import helper
+from hazardzoo.ops.kernel import MATRIX, VECTOR, helper, kernel
 
 _TERMS = 18
 
@@ -53,7 +53,7 @@ def exponential(generator: Floats, direction: Floats) -> tuple[Floats, Floats]:
     return value, slope
 
 
-@helper
+@kernel(MATRIX, returns=VECTOR)
 def equilibrium(generator: Floats) -> Floats:
     """Return p with ``p @ generator = 0``.
 
