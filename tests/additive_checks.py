@@ -51,16 +51,17 @@ def assert_information_is_minus_the_hessian(model):
     np.testing.assert_allclose(
         dense(likelihood.information(point)), -hessian[:size, :size], atol=1e-6
     )
-    # NumPy's is exact for hazards. Elsewhere it is an expectation, were no count suppressed.
-    rough, exact = likelihood.rough_information(start), likelihood.information(start)
-    if isinstance(likelihood, HazardLikelihood):
-        np.testing.assert_allclose(dense(rough), dense(exact), atol=1e-9)
     if isinstance(likelihood, CountLikelihood):
-        rough, exact = (
-            form(replace(likelihood, upper=likelihood.lower), start)
-            for form in (CountLikelihood.rough_information, CountLikelihood.information)
-        )
-    np.testing.assert_allclose(rough.diagonal(), exact.diagonal(), rtol=0.5, atol=1e-9)
+        # NumPy's is the expectation, were no count suppressed. The curvature is linear in a count.
+        is_binomial = likelihood.family == "binomial"
+        counts = likelihood.lower if is_binomial else np.exp(likelihood.predictor(start))
+        likelihood = replace(likelihood, lower=counts, upper=counts)
+    rough, exact = likelihood.rough_information(start), likelihood.information(start)
+    if isinstance(likelihood, HazardLikelihood | CountLikelihood):
+        np.testing.assert_allclose(dense(rough), dense(exact), atol=1e-9)
+    else:
+        # In discrete time it is also an expectation, and takes each cause alone.
+        np.testing.assert_allclose(rough.diagonal(), exact.diagonal(), rtol=0.5, atol=1e-9)
 
 
 def assert_mode_is_right(model):

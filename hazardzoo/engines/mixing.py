@@ -76,8 +76,8 @@ def _bulk(chains: Floats, table: Floats) -> tuple[Floats, Floats]:
 
 
 def _tail(chains: Floats, limits: Floats) -> Floats:
-    sides = [(chains <= limit[:, None, None]).astype(float) for limit in limits]
-    return np.min([_effective_size(side, *_centre(side)) for side in sides], axis=0)
+    lower, upper = ((chains <= limit[:, None, None]).astype(float) for limit in limits)
+    return np.minimum(*(_effective_size(side, *_centre(side)) for side in (lower, upper)))
 
 
 def mixing(draws: Floats, *, tail: bool = False) -> dict[str, Floats]:

@@ -13,7 +13,8 @@ from hazardzoo.core.parametric import ParametricModel
 from hazardzoo.core.specification import Choices, Specification
 from hazardzoo.priors import Prior, PriorTable
 from hazardzoo.priors.table import NamedPrior
-from tests.helpers import assert_converged, laplace, nuts
+from studies.models import francs
+from tests.helpers import assert_converged, laplace, nuts, quietly
 
 SAMPLE = np.random.default_rng(0).normal(5e4, 300, 20)
 
@@ -75,8 +76,7 @@ def test_laplace_says_when_the_posterior_is_skewed(model):
     fit = laplace(model.with_priors({"mean": 5e4, "noise.precision": pz.Gamma(2, 1e5)}))
     assert fit.info["skew"] == pytest.approx(0.5 / np.sqrt(12), rel=0.01)
     assert not fit.diagnostics().notes
-    days = hz.realised_measures(hz.datasets.usdchf(), "30min")
-    bent = laplace(hz.ou_volatility(days["realised_variance"], returns_per_day=days["n_returns"]))
+    bent = quietly(laplace, quietly(francs))
     assert any("skewed" in note for note in bent.diagnostics().notes)
 
 
