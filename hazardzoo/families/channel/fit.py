@@ -28,7 +28,7 @@ from hazardzoo.families.channel.symmetries import Symmetries
 from hazardzoo.jobs.executors import Executor
 from hazardzoo.jobs.study import Folder, Study
 from hazardzoo.ops.forward import channel, paths
-from hazardzoo.ops.forward.op import forward_for
+from hazardzoo.ops.forward.op import Forward, forward_for
 from hazardzoo.plotting import Figure
 
 _MOST_SAMPLES_SHOWN = 4000
@@ -428,7 +428,9 @@ class ChannelModel(ParametricModel[ChannelFit]):
 
     def kernels(self, method: str) -> list[Kernel]:
         forward = forward_for(self.structure.packed.ints).kernel
-        return [forward, *super().kernels(method), *paths.KERNELS, *channel.KERNELS]
+        own = [forward, *channel.KERNELS, *super().kernels(method), *paths.KERNELS]
+        # The checks try a channel more, which with three states is no longer a small chain.
+        return [*own, Forward.kernel] if len(self.scheme.states) > 2 else own
 
     def target(self, progressbar: bool) -> Target:
         target = super().target(progressbar)
