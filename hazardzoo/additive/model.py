@@ -23,6 +23,7 @@ from hazardzoo.arrays import Floats
 from hazardzoo.core.model import Model, Shortcut
 from hazardzoo.draws import SAMPLE
 from hazardzoo.engines.target import Target
+from hazardzoo.errors import HazardzooError
 from hazardzoo.priors import PriorTable
 from hazardzoo.priors.table import variable_name
 
@@ -75,7 +76,11 @@ class AdditiveModel[F](Model[F]):
     def shortcuts(self, progressbar: bool) -> Iterable[Shortcut]:
         for proxy in () if self.is_extended else proxies(self.latent(), progressbar):
             latent = LatentModel(self._parameters, proxy, self.prior_table)
-            yield additive_target(latent, self.to_dataset, progressbar), proxy.verdict
+            try:
+                target = additive_target(latent, self.to_dataset, progressbar)
+            except (np.linalg.LinAlgError, HazardzooError):
+                continue  # This sample is too poor to have a mode.
+            yield target, proxy.verdict
 
     def laplace(
         self, rng: np.random.Generator, progressbar: bool, **options: Any

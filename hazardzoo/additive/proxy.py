@@ -94,9 +94,10 @@ def _unevenness(log_weights: Floats) -> float:
 
 
 class Proxy(Likelihood):
-    """`sample`, plus the quadratic that gives it the value, slope and curvature of `whole`."""
+    """`sample`, plus the quadratic that gives it the value, slope and curvature of `whole`.
 
-    has_information = True
+    Far from the centre it need not be concave, so it does not claim `has_information`.
+    """
 
     def __init__(self, whole: Likelihood, sample: Likelihood, centre: Floats) -> None:
         self.design, self._whole, self._sample = sample.design, whole, sample

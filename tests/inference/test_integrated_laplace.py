@@ -110,6 +110,22 @@ def test_a_huge_correction_is_a_problem():
             assert not laplace(version, integrate=True, draws=50).diagnostics().ok
 
 
+def test_one_event_is_too_few_for_a_shifted_gaussian():
+    fit = integrated(counts_model([1, 0, 0, 0], "1"), draws=50)
+    assert any("too far from Gaussian" in problem for problem in fit.diagnostics().problems)
+    # The log of an exponential variable, against a unit normal about a half below its mode.
+    mean, sd = special.digamma(1), np.sqrt(special.polygamma(1, 1))
+    expected = {"shift": (-0.5 - mean) / sd, "ratio": 1 / sd}
+    assert fit.info["integration"]["misfits"]["Intercept"] == pytest.approx(expected, abs=0.005)
+
+
+@pytest.mark.parametrize("prior", [pz.Cauchy(0, 0.18), pz.StudentT(3, 0, 0.15)], ids=str)
+def test_a_peaked_prior_is_a_problem(prior):
+    fit = integrated(melanoma_model("sex + ulcer", priors={"sex": prior}), draws=50)
+    assert list(fit.info["integration"]["misfits"]) == ["sex"]
+    assert not fit.diagnostics().ok
+
+
 def test_uneven_weights_are_a_problem(monkeypatch):
     monkeypatch.setattr(proposal, "_WIDENING", -0.95)
     monkeypatch.setattr(mixture, "_RETRY", 1)

@@ -73,5 +73,15 @@ def test_draws_that_the_whole_likelihood_rejects_are_replaced(model, monkeypatch
     assert not took_shortcut(quietly(nuts, model, **SHORT))
 
 
+def test_a_sample_with_no_mode_is_passed_over(model, monkeypatch):
+    whole = model.structure.likelihood
+    centre = laplace(model, draws=10).pooled_points()[0]
+    # Heavily weighted, these rows take away far more curvature than the whole has.
+    poor = proxy.Proxy(whole, whole.sample(np.arange(5), np.full(5, 20.0)), centre + 3)
+    monkeypatch.setattr("hazardzoo.additive.model.proxies", lambda *_: [poor])
+    monkeypatch.setattr(poor, "has_information", True)
+    assert not list(model.shortcuts(False))
+
+
 def test_small_data_get_no_proxy():
     assert not list(melanoma_model().shortcuts(False))

@@ -38,6 +38,14 @@ def check_integration(report: Diagnostics, found: Mapping[str, Any]) -> None:
             f"The posterior of {listing(found['unbounded'])} does not fall off within the range "
             "that can be integrated. Give it a tighter prior, or use NUTS."
         )
+    if misfits := found["misfits"]:
+        first, errors = next(iter(misfits.items()))
+        report.problems.append(
+            f"The posterior of {listing(misfits)} is too far from Gaussian for this method. For "
+            f"{first!r}, quadrature puts the mean {abs(errors['shift']):.2f} sd away, and the "
+            f"fit's sd at {errors['ratio']:.2f} times the true one. That happens with next to no "
+            "events, or a peaked or heavy-tailed prior. Use NUTS."
+        )
     name, size = (scale, tilt) if abs(tilt) > _MOST_FOR_SCALES else (effect, shift)
     report.check(
         abs(shift) <= _MOST_FOR_EFFECTS and abs(tilt) <= _MOST_FOR_SCALES,

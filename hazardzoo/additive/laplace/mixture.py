@@ -9,6 +9,7 @@ from scipy.stats import qmc
 from tqdm import tqdm
 
 from hazardzoo.additive.laplace.latent import LatentModel, Mode
+from hazardzoo.additive.laplace.lines import misfits
 from hazardzoo.additive.laplace.marginal import Marginal, Profile
 from hazardzoo.additive.laplace.proposal import Proposal
 from hazardzoo.additive.laplace.skewness import skewness
@@ -76,6 +77,7 @@ def mixture(
         "effective": effective,
         "needed": usual / 2,
         "unbounded": proposal.unbounded,
+        "misfits": misfits(latent, marginal.mode),
         "corrections": _corrections(marginal, components, weights),
     }
 

@@ -20,7 +20,12 @@ _NEGLIGIBLE = 1e-5
 
 
 def value_at_risk(
-    series: ReturnSeries, points: Floats, prob: float, rng: np.random.Generator, bar: tqdm
+    series: ReturnSeries,
+    is_fitted: bool,
+    points: Floats,
+    prob: float,
+    rng: np.random.Generator,
+    bar: tqdm,
 ) -> float:
     """Filter draws until the error is below that of simulating one variance for every draw."""
     tail, total = 1 - prob, len(points)
@@ -28,7 +33,8 @@ def value_at_risk(
     # Outlying draws are predicted worst and make the far tail, so they tend to come first.
     sizes = (scores**2).mean(axis=1) ** 2 + 0.1
     waits = rng.exponential(size=total) / sizes
-    order, count = np.argsort(waits), _FIRST_DRAWS
+    # On a series unlike the fitted one, the tail can rest on a few draws that a sample misses.
+    order, count = np.argsort(waits), _FIRST_DRAWS if is_fitted else total
     terms = np.column_stack([np.ones(total), scores[order]])
     left, right = np.triu_indices(terms.shape[1])
     features, laws = terms[:, left] * terms[:, right], list[Floats]()

@@ -120,7 +120,8 @@ def value_at_risk(query: Query, steps: int, prob: float) -> xr.DataArray:
         _require_risk_options(query, prob)
         points = pooled(query.points, query.drawing.draws)
         with progress("Value at risk", show=query.drawing.progressbar) as bar:
-            loss = next_day.value_at_risk(query.series, points, prob, query.rng, bar)
+            is_fitted = query.series is query.structure.series
+            loss = next_day.value_at_risk(query.series, is_fitted, points, prob, query.rng, bar)
         return labelled(np.array([loss]), {"step": np.arange(1, 2)}, "value_at_risk")
     return _loss(query, replace(query.series, extra=steps), prob, step=np.arange(1, steps + 1))
 

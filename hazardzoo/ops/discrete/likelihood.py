@@ -26,7 +26,7 @@ from hazardzoo.ops.kernel import (
     kernel,
     real_field,
 )
-from hazardzoo.ops.vector_math import exp_in_place
+from hazardzoo.ops.vector_math import exp_in_place, log1p_in_place
 
 _BLOCK = 2048
 # 1 - exp(-x) over x, as a series that is exact to rounding below 0.1.
@@ -182,24 +182,26 @@ def _cloglog(
     for i in range(size):
         score[0, i] = -rate[i]
     # Every row's last cell is worked out as if it held an event, so that these loops vectorise.
-    hazard, slope = work[0], work[1]
+    odds, slope = work[0], work[1]
     for r in range(outcome.size):
         slope[r] = min(rate[np.uint64(ends[r + 1] - ends[0]) - np.uint64(1)], 700.0)
-        hazard[r] = -slope[r]
-    exp_in_place(hazard, 0, outcome.size)
+        odds[r] = -slope[r]
+    exp_in_place(odds, 0, outcome.size)
     for r in range(outcome.size):
-        mu, survival, series = slope[r], hazard[r], 0.0
+        mu, survival, series = slope[r], odds[r], 0.0
         for coefficient in _HAZARD_SERIES:
             series = series * mu + coefficient
-        hazard[r] = mu * series if mu < 0.1 else 1 - survival
-        slope[r] = mu * survival / hazard[r] if mu > 1e-100 else 1.0
+        odds[r] = survival / (mu * series if mu < 0.1 else 1 - survival)
+        slope[r] = mu * odds[r] if mu > 1e-100 else 1.0
+    # From the odds of surviving, this gives minus the log hazard.
+    log1p_in_place(odds, 0, outcome.size)
     for r in range(outcome.size):
         last, value = np.uint64(ends[r + 1] - ends[0] - outcome[r]), 0.0
         for i in range(np.uint64(ends[r] - ends[0]), last):
             value -= rate[i]
         if outcome[r]:
             mu = min(rate[last], 700.0)
-            value += math.log(hazard[r]) if mu > 1e-100 else eta[0, last]
+            value += -odds[r] if mu > 1e-100 else eta[0, last]
             score[0, last], rate[last] = slope[r], slope[r] * (mu + slope[r] - 1)
         values[r] = value
 
@@ -243,7 +245,7 @@ def _evaluate(
     has_odds = sizes[at.LINK] == at.LOGIT and n_causes == 1 and not keep_curvature
     if has_odds and by_odds(predictor, row_weight, values, gradient, ints, reals):
         return values, gradient, kept
-    gradient, first = np.zeros(predictor.size), np.int64(0)
+    gradient, first = np.zeros(predictor.size) if has_odds else gradient, np.int64(0)
     while first < outcome.size:
         last = first + 1
         while last < outcome.size and ends[last] < ends[first] + _BLOCK:
