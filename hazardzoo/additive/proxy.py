@@ -96,8 +96,10 @@ def _unevenness(log_weights: Floats) -> float:
 class Proxy(Likelihood):
     """`sample`, plus the quadratic that gives it the value, slope and curvature of `whole`.
 
-    Far from the centre it need not be concave, so it does not claim `has_information`.
+    Far from the centre it need not be concave. A search that gets there fails at once, undamped.
     """
+
+    has_information = True
 
     def __init__(self, whole: Likelihood, sample: Likelihood, centre: Floats) -> None:
         self.design, self._whole, self._sample = sample.design, whole, sample

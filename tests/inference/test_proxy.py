@@ -79,7 +79,6 @@ def test_a_sample_with_no_mode_is_passed_over(model, monkeypatch):
     # Heavily weighted, these rows take away far more curvature than the whole has.
     poor = proxy.Proxy(whole, whole.sample(np.arange(5), np.full(5, 20.0)), centre + 3)
     monkeypatch.setattr("hazardzoo.additive.model.proxies", lambda *_: [poor])
-    monkeypatch.setattr(poor, "has_information", True)
     assert not list(model.shortcuts(False))
 
 
