@@ -3,7 +3,7 @@
 Numba optimises each function, makes machine code and Python wrappers for it, and then links it into
 its caller to be optimised again. A `Helper` stops at unoptimised LLVM code.
 
-This rests on Numba's compiler and code libraries, which tests/test_adapters.py watches.
+This rests on Numba's compiler and code libraries, which tests/test_compiling.py watches.
 """
 
 from collections.abc import Callable

@@ -4,7 +4,7 @@ A caller holds only the name of a kernel's *slot*. If the slot is empty when the
 the caller asks Python to compile the kernel, or load it from disk. So a branch that a model never
 takes costs nothing, and a kernel and its callers can be compiled at the same time.
 
-This rests on Numba's calling convention, which tests/test_adapters.py watches.
+This rests on Numba's calling convention, which tests/test_compiling.py watches.
 """
 
 import ctypes
