@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 
+import cloudpickle
 import numpy as np
 import pytensor.tensor as pt
 import pytest
@@ -106,6 +107,11 @@ def test_a_linked_function_frees_what_its_kernels_make(density):
 def test_any_other_graph_is_left_to_pytensor(graph):
     x, centre = pt.dvector(), pt.dvector()
     assert as_program(x, graph(x, centre), [centre]) is None
+
+
+def test_a_kernel_can_be_sent_with_those_that_it_calls():
+    sent = cloudpickle.loads(cloudpickle.dumps(parabola))
+    assert sent(np.array([11.0, 1.0]), np.empty(0), np.zeros(2))[0] == -243
 
 
 def test_compiling_is_announced_and_loading_is_not(capsys):

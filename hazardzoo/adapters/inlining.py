@@ -50,6 +50,9 @@ class Helper:
         self._results: dict[tuple[Any, ...], Any] = {}
         define(self, lambda *arguments: self._result(arguments).signature, self._generate)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Helper, (self.py_func, self.targetoptions)
+
     def _result(self, arguments: tuple[Any, ...]) -> Any:
         if arguments not in self._results:
             flags = compiler.Flags()

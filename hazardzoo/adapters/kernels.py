@@ -18,7 +18,7 @@ import numpy as np
 from llvmlite import binding, ir
 
 from hazardzoo.adapters.inlining import define
-from hazardzoo.adapters.numba import cgutils, is_on_disk
+from hazardzoo.adapters.numba import can_be_kept, cgutils, is_on_disk
 from hazardzoo.garbage import without_collection
 from hazardzoo.progress import compiling
 
@@ -52,9 +52,14 @@ class Kernel:
         if returns is not None:
             define(self, lambda *_: returns(*signature), self.generate_call)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Leave the slot behind, so that a notebook's kernel can be sent to a worker."""
+        return Kernel, (self.function, self.signature, self.targetoptions, self.returns)
+
     @cached_property
     def _dispatcher(self) -> Any:
-        return numba.njit(**self.targetoptions, cache=True, no_cfunc_wrapper=True)(self.function)
+        kept = can_be_kept(self.function)
+        return numba.njit(**self.targetoptions, cache=kept, no_cfunc_wrapper=True)(self.function)
 
     @property
     def declared(self) -> Any:
