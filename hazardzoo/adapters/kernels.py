@@ -18,7 +18,7 @@ import numpy as np
 from llvmlite import binding, ir
 
 from hazardzoo.adapters.inlining import define
-from hazardzoo.adapters.numba import can_be_kept, cgutils, is_on_disk
+from hazardzoo.adapters.numba import cgutils, disk_cache, is_on_disk
 from hazardzoo.garbage import without_collection
 from hazardzoo.progress import compiling
 
@@ -58,7 +58,7 @@ class Kernel:
 
     @cached_property
     def _dispatcher(self) -> Any:
-        kept = can_be_kept(self.function)
+        kept = disk_cache(self.function) is not None
         return numba.njit(**self.targetoptions, cache=kept, no_cfunc_wrapper=True)(self.function)
 
     @property

@@ -95,20 +95,18 @@ def _adopt(store: Any) -> None:
         store._cache_file = Entries([folder, usual], name, source_digest(module), tidy=True)
 
 
-def can_be_kept(function: Any) -> bool:
-    """Numba has no place on disk for a function that was typed at a prompt, or sent by value."""
+def disk_cache(function: Any) -> Any:
+    """Return Numba's cache; None for a function that was typed at a prompt, or sent by value."""
     try:
-        FunctionCache(function)
+        return FunctionCache(function)
     except RuntimeError:
-        return False
-    return True
+        return None
 
 
 def is_on_disk(function: Any, signature: Any) -> bool:
     """Tell whether Numba would load a function for this processor, and not compile it."""
-    if not can_be_kept(function):
+    if (store := disk_cache(function)) is None:
         return False
-    store = FunctionCache(function)
     _adopt(store)
     key = store._index_key(signature, cpu_target.target_context.codegen())
     if isinstance(store._cache_file, Entries):

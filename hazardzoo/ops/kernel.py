@@ -136,6 +136,12 @@ def scaled(cotangent: Any, gradient: Any) -> Any:
     return gradient if cotangent is ONE else cotangent[0] * gradient
 
 
+def or_zeros(outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+    """Give each of the outputs its cotangent, or zeros if nothing depends on it."""
+    pairs = zip(outputs, cotangents, strict=False)
+    return [pt.zeros_like(output) if given is None else given for output, given in pairs]
+
+
 class KernelOp(Op):
     """An Op whose inputs and outputs are the vectors of `kernel`."""
 

@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.densities import scalar_prior
-from hazardzoo.ops.kernel import INTS, REALS, KernelOp, int_field, kernel, real_field
+from hazardzoo.ops.kernel import INTS, REALS, KernelOp, int_field, kernel, or_zeros, real_field
 
 # The fields: the unconstrained parameters are ``centre + root @ z``. Each is raised to its power
 # and put in its place among the fixed values. The log prior is multiplied by the weight.
@@ -60,10 +59,7 @@ class Unwhiten(KernelOp):
     n_outputs, density_output = 3, 1
 
     def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
-        bars = [
-            pt.zeros_like(output) if given is None else given
-            for output, given in zip(outputs[:2], cotangents[:2], strict=True)
-        ]
+        bars = or_zeros(outputs[:2], cotangents)
         return UnwhitenPullback()(*bars, outputs[2], *inputs[1:])
 
 

@@ -12,14 +12,22 @@ import math
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
 from hazardzoo.additive.geometry import transport_plan as at
 from hazardzoo.additive.geometry.field_density import multipliers, pull_multipliers
 from hazardzoo.additive.geometry.transport_fields import linked_backward, linked_forward
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.densities import log_gamma_constant, scalar_prior
-from hazardzoo.ops.kernel import INTS, REALS, KernelOp, helper, int_field, kernel, real_field
+from hazardzoo.ops.kernel import (
+    INTS,
+    REALS,
+    KernelOp,
+    helper,
+    int_field,
+    kernel,
+    or_zeros,
+    real_field,
+)
 
 # What kind of prior a coefficient has. The density of a linked one is added by another Op.
 SCALAR, GAUSSIAN, LOG_GAMMA, LINKED = range(4)
@@ -279,13 +287,8 @@ class Transport(KernelOp):
     n_outputs, density_output = 3, 1
 
     def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
-        point_bar, prior_bar = (
-            pt.zeros_like(output) if given is None else given
-            for output, given in zip(outputs[:2], cotangents[:2], strict=True)
-        )
-        return TransportPullback()(
-            inputs[0], outputs[0], outputs[2], point_bar, prior_bar, *inputs[1:]
-        )
+        bars = or_zeros(outputs[:2], cotangents)
+        return TransportPullback()(inputs[0], outputs[0], outputs[2], *bars, *inputs[1:])
 
 
 class TransportPullback(KernelOp):
