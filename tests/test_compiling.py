@@ -157,6 +157,7 @@ with event.install_recorder("numba:compile") as compiled:
     for build in (MODELS | {"channel": channel}).values():
         build()
     veterans("cloglog"), infant_deaths(family="binomial")
+    hz.ou_volatility(np.exp(trace[:500]), returns_per_day=48, scale="level")
 print(json.dumps([e.data["dispatcher"].py_func.__name__ for _, e in compiled.buffer]))
 """
 

@@ -22,13 +22,25 @@ class Choices:
     """
 
     def __init__(self, made: Mapping[str, Any] | None = None) -> None:
-        self.made = dict(made or {})
+        self._made = dict(made or {})
+        self._deferred: dict[str, Callable[[], Any]] = {}
 
     def decide[T](self, name: str, rule: Callable[[], T]) -> T:
         """Return the earlier decision, or take it now."""
-        if name not in self.made:
-            self.made[name] = rule()
-        return cast(T, self.made[name])
+        if name not in self._made:
+            self._made[name] = rule()
+        self._deferred.pop(name, None)
+        return cast(T, self._made[name])
+
+    def defer(self, name: str, rule: Callable[[], Any]) -> None:
+        """Leave a slow decision until it, or the whole record, is asked for."""
+        self._deferred[name] = rule
+
+    @property
+    def made(self) -> dict[str, Any]:
+        for name, rule in list(self._deferred.items()):
+            self.decide(name, rule)
+        return self._made
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,9 @@ def kept_graph(choices: Choices, graph: Graph | None) -> Graph | None:
             name: getattr(graph, name) for name in ("labels", "edges", "points", "near_misses")
         }
         parts |= vars(graph.outlines) if graph.outlines else {}
-        choices.made |= {f"graph.{name}": part for name, part in parts.items() if part is not None}
+        choices.made.update(
+            {f"graph.{name}": part for name, part in parts.items() if part is not None}
+        )
         return graph
     keys = [key for key in choices.made if key.startswith("graph.")]
     made = {key.removeprefix("graph."): choices.made[key] for key in keys}

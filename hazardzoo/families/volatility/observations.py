@@ -21,6 +21,7 @@ from hazardzoo.families.volatility.structure import (
 )
 from hazardzoo.ops.kalman import smoothing
 from hazardzoo.ops.kalman.op import GenerateSeries, PointwiseKalman
+from hazardzoo.ops.kernel import PythonOp
 from hazardzoo.ops.lattice.filtering import EXCESS_DF, NORMAL_DF
 from hazardzoo.ops.lattice.op import GenerateReturns, PointwiseLattice
 
@@ -108,11 +109,15 @@ class RealisedObservations(DayObservations):
             value = pt.specify_shape(value, observed.shape)
             return PointwiseKalman()(values, pt.log(value) if is_log else value, *data[:2])
 
+        plain = adjusted = series.packed.shared()
+        if self.structure.specification.arguments["sandwich"]:
+            # PyTensor runs this once, when it first compiles the density.
+            adjusted = PythonOp(lambda: self.structure.packed, ["uint32", "float64"])()
         pm.CustomDist(
             "realised_variance",
             point,
-            *self.structure.packed.shared(),
-            *series.packed.shared(),
+            *adjusted,
+            *plain,
             dist=draw,
             logp=log_density,
             support_point=lambda *_: pt.as_tensor(observed),

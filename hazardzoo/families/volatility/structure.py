@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from hazardzoo.families.volatility.likelihood import sandwich
 from hazardzoo.families.volatility.likelihood.returns import ReturnSeries
 from hazardzoo.families.volatility.likelihood.variances import RealisedSeries
 from hazardzoo.ops.kalman.op import Kalman
+from hazardzoo.ops.kernel import Packed
 from hazardzoo.ops.lattice.filtering import EXCESS_DF, RATE
 from hazardzoo.ops.lattice.op import Lattice
 from hazardzoo.priors.prior import Prior
@@ -34,13 +36,22 @@ class VolatilityStructure:
         self.notes: list[str] = []
         self.series = self._measure(specification.data, self.notes, specification.choices)
         _require_enough_days(self.series.days, "realised variance")
-        self.sandwich: Floats = np.empty(0)
         if arguments["sandwich"]:
-            self.sandwich = specification.choices.decide(
-                "sandwich",
-                lambda: sandwich.adjustment(self.series, self.default_priors(), self.starts()),
-            )
-        self.packed = self.series.pack(self.sandwich)
+            # It fits a model, and building one must compile nothing.
+            specification.choices.defer("sandwich", self._adjustment)
+
+    def _adjustment(self) -> Floats:
+        return sandwich.adjustment(self.series, self.default_priors(), self.starts())
+
+    @cached_property
+    def sandwich(self) -> Floats:
+        if not self.specification.arguments["sandwich"]:
+            return np.empty(0)
+        return self.specification.choices.decide("sandwich", self._adjustment)
+
+    @cached_property
+    def packed(self) -> Packed:
+        return self.series.pack(self.sandwich)
 
     @property
     def data(self) -> tuple[Floats, Ints, Floats]:
