@@ -4,6 +4,9 @@ from os import PathLike
 from typing import Any
 
 from hazardzoo.core import storage
+from hazardzoo.core.joint.model import JointModel
+from hazardzoo.core.joint.structure import JOINT, JointStructure
+from hazardzoo.core.model import Model
 from hazardzoo.errors import FileFormatError
 from hazardzoo.families import FAMILIES, family_of
 
@@ -19,6 +22,7 @@ def load(path: str | PathLike[str]) -> Any:
     -------
     Fit
         With its model rebuilt, so that it predicts, plots and refits like the original.
+        A joint fit has its draws and working parts, but not the code that joined them.
 
     Examples
     --------
@@ -27,7 +31,17 @@ def load(path: str | PathLike[str]) -> Any:
     >>> refit = hz.fit(fit.model.with_priors("inverse_gamma"))  # doctest: +SKIP
     """
     saved = storage.read(path)
-    if (factory := saved.specification.factory) not in FAMILIES:
+    model = _rebuilt(saved.model, path)
+    return model.result_class(model, saved.idata, saved.method, saved.info)
+
+
+def _rebuilt(saved: storage.SavedModel, path: str | PathLike[str]) -> Model[Any]:
+    if (factory := saved.specification.factory) == JOINT:
+        parts = {name: _rebuilt(part, path) for name, part in saved.parts.items()}
+        return JointModel(
+            JointStructure(saved.specification, saved.notes, parts, {}, None, saved.priors)
+        )
+    if factory not in FAMILIES:
         raise FileFormatError(
             f"{path} holds a {factory!r} model, which this release lacks: upgrade hazardzoo. If "
             "the family is your own, add its line to hazardzoo.families.FAMILIES."
@@ -35,5 +49,4 @@ def load(path: str | PathLike[str]) -> Any:
     family = family_of(factory)
     structure = family.rebuild(saved.specification)
     structure.notes = saved.notes
-    model = family.model(structure, saved.priors)
-    return model.result_class(model, saved.idata, saved.method, saved.info)
+    return (family.model.as_part if saved.is_part else family.model)(structure, saved.priors)

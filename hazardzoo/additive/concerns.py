@@ -110,7 +110,7 @@ def prior_sets_estimates(
     levels, vague = np.array([0.1, 0.9]), []
     for term in predictor.terms:
         for sd in term.prior.sds if isinstance(term, Frailty) else ():
-            if (entry := table[sd.name]).is_default:
+            if (entry := table.get(sd.name)) and entry.is_default:
                 before = np.ptp(numeric.quantile(entry.prior, levels))
                 if np.ptp(np.quantile(entry.read(draws), levels)) > _UNINFORMED * before:
                     vague.append(sd.name)

@@ -26,6 +26,10 @@ class Likelihood:
     design: Design
     has_information = has_one_mode = False
 
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out compiled code, which belongs to one process."""
+        return {n: v for n, v in vars(self).items() if n not in ("_compiled", "_differenced")}
+
     @property
     def may_have_other_modes(self) -> bool:
         return not (self.has_information or self.has_one_mode)

@@ -18,11 +18,13 @@ from hazardzoo.additive.laplace.latent import LatentModel
 from hazardzoo.additive.observations import AdditiveObservations
 from hazardzoo.additive.parameters import Block, Coefficient, Parameters, define_point
 from hazardzoo.additive.proxy import proxies
+from hazardzoo.additive.sharing import shared_terms
 from hazardzoo.additive.structure import AdditiveStructure
-from hazardzoo.arrays import Floats
+from hazardzoo.arrays import Floats, Ints
 from hazardzoo.core.model import Model, Shortcut
+from hazardzoo.core.parts import Links, Rebuild, Sharing
 from hazardzoo.draws import SAMPLE
-from hazardzoo.engines.target import Target
+from hazardzoo.engines.target import PartTarget
 from hazardzoo.errors import HazardzooError
 from hazardzoo.priors import PriorTable
 from hazardzoo.priors.table import variable_name
@@ -48,6 +50,13 @@ class AdditiveModel[F](Model[F]):
     def _define_point(self) -> TensorVariable:
         return define_point(self._parameters, self.prior_table, self.structure.curvature)
 
+    def places(self) -> dict[str, Ints]:
+        return self._parameters.places
+
+    @classmethod
+    def with_shared_terms(cls, structure: Any, links: Links, rebuild: Rebuild) -> Sharing:
+        return shared_terms(structure, links, rebuild)
+
     def _data_concerns(self) -> Iterable[str]:
         yield from missing_value_codes(self.structure)
         yield from graph_concerns(self.structure)
@@ -67,14 +76,37 @@ class AdditiveModel[F](Model[F]):
         own = [*self.structure.likelihood.kernels, *super().kernels(method)]
         return own if method == "laplace" else [*own, *transport_kernels(self._parameters.blocks)]
 
-    def target(self, progressbar: bool) -> Target:
+    def target(self, progressbar: bool) -> PartTarget:
         self._verify()
-        if self.is_extended:
-            return super().target(progressbar)
-        return additive_target(self.latent(), self.to_dataset, progressbar)
+        point, spreads = self._given_alone(self._parameters.start())
+        latent = LatentModel(self._parameters, self.structure.likelihood, self.prior_table, point)
+        return additive_target(latent, self.to_dataset, progressbar, spreads)
+
+    def _given_alone(self, point: Floats) -> tuple[Floats, Floats]:
+        """Move a point's given effects to where this part's data put them; give their sds too."""
+        given = [c for c in self._parameters.coefficients if c.name in self.prior_table.given]
+        moved, spreads = point.copy(), np.zeros(len(point))
+        if given:
+            defaults = self.structure.default_priors()
+            priors = self.prior_table.with_entries(defaults[c.name] for c in given)
+            latent = LatentModel(self._parameters, self.structure.likelihood, priors, point)
+            mode = latent.mode(
+                np.nan_to_num(point[self._parameters.size :]), latent.start()[0], 0.01
+            )
+            places = [c.index for c in given]
+            rows = np.searchsorted(latent.place, places)
+            moved[places] = mode.state[rows]
+            spreads[places] = np.sqrt(mode.factor.covariance.diagonal()[rows])
+        return moved, spreads
+
+    def own_estimates(self, point: Floats) -> dict[str, tuple[float, float]]:
+        alone, spreads = self._given_alone(point)
+        given = (c for c in self._parameters.coefficients if spreads[c.index])
+        scores = (point - alone) / np.where(spreads > 0, spreads, 1)
+        return {c.name: (alone[c.index], scores[c.index]) for c in given}
 
     def shortcuts(self, progressbar: bool) -> Iterable[Shortcut]:
-        for proxy in () if self.is_extended else proxies(self.latent(), progressbar):
+        for proxy in proxies(self.latent(), progressbar):
             latent = LatentModel(self._parameters, proxy, self.prior_table)
             try:
                 target = additive_target(latent, self.to_dataset, progressbar)
@@ -91,15 +123,15 @@ class AdditiveModel[F](Model[F]):
 
     def derived_names(self) -> list[str]:
         priors = (b.prior for b in self._parameters.blocks if isinstance(b.prior, Normal))
-        return [name for prior in priors for name in prior.correlation_names.values()]
+        known = (p for p in priors if all(h.name in self.prior_table for h in p.hypers))
+        return [name for prior in known for name in prior.correlation_names.values()]
 
     def _with_scalars(self, values: dict[str, Floats], shape: tuple[int, ...]) -> Floats:
         size = self._parameters.size
         points = np.zeros((*shape, size + len(self._parameters.hypers)))
-        places = {c.name: c.index for c in self._parameters.coefficients}
-        places |= {h.name: size + h.index for h in self._parameters.hypers}
+        points[..., size:] = np.nan  # A given block's sds may be no part of the model.
         for name, draws in values.items():
-            points[..., places[name]] = draws
+            points[..., self._parameters.places[name]] = draws
         return points
 
     def prior_points(self, count: int, rng: np.random.Generator) -> Floats:
@@ -111,6 +143,7 @@ class AdditiveModel[F](Model[F]):
 
     def to_dataset(self, points: Floats) -> xr.Dataset:
         hyper = points[..., self._parameters.size :]
+        derived = set(self.derived_names())
         coords: dict[str, Any] = {}
         variables: dict[str, Any] = {}
 
@@ -127,7 +160,9 @@ class AdditiveModel[F](Model[F]):
                 add(parameter.name, hyper[..., parameter.index])
             if not isinstance(member, Block):
                 continue
-            if isinstance(prior := member.prior, Normal) and prior.correlation_names:
+            if isinstance(prior := member.prior, Normal) and derived & {
+                *prior.correlation_names.values()
+            }:
                 correlations = prior.correlations(prior.correlation_factor(hyper))
                 variables |= {name: (SAMPLE, values) for name, values in correlations.items()}
             own = {variable_name(dim): list(labels) for dim, labels in member.coords.items()}

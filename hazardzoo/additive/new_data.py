@@ -11,10 +11,12 @@ from scipy.stats import qmc
 
 from hazardzoo.additive.subjects import Subjects
 from hazardzoo.additive.terms.base import MAIN, Piece, Term
+from hazardzoo.additive.terms.formula import POSITION
 from hazardzoo.additive.terms.frailty import GroupTerm
+from hazardzoo.additive.terms.latent import Latent
 from hazardzoo.additive.terms.predictor import Predictor
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.errors import DataError, require_choice, require_known
+from hazardzoo.errors import DataError, HazardzooError, require_choice, require_known
 from hazardzoo.io import columns
 
 type _Rule = Literal["known", "new", "marginal", "typical"]
@@ -127,6 +129,7 @@ class NewPredictors:
         for term in self._terms:
             future = term.forecast(draws, self._points[MAIN], np.random.default_rng(self._seed))
             if future is not None:
+                _require_sds(future, term, "Predict within the data's times")
                 self._futures[term] = future
 
     def evaluate(
@@ -208,7 +211,9 @@ class NewPredictors:
             if candidates is not None:
                 scores = self._stratified(term, scores, candidates).repeat(len(self.weights), 1)
         sd_of = self._sd_of[term][self.subjects.rows[subject][0]]
-        return term.prior.from_scores(draws[:, self._size :], sd_of, scores)
+        effects = term.prior.from_scores(draws[:, self._size :], sd_of, scores)
+        _require_sds(effects, term, "Name a group of the data, pass frailty='typical'")
+        return effects
 
     def _stratified(self, term: GroupTerm, scores: Floats, candidates: Ints) -> Floats:
         """Shift an even design at random. Its first axis stays in order, for `given` to invert."""
@@ -216,6 +221,14 @@ class NewPredictors:
         axes = np.arange(*ends[self._new.index(term) :][:2])
         shifts = ndtr(scores) / np.where(axes == 0, _CANDIDATES, 1)
         return ndtri(np.maximum((_even_design(ends[-1])[:, axes][candidates] + shifts) % 1, 1e-15))
+
+
+def _require_sds(drawn: Floats, term: Term, remedy: str) -> None:
+    if np.isnan(drawn).all():
+        raise HazardzooError(
+            f"The enclosing model gives {term.name} but not its sd, so no new values of it can be "
+            f"drawn. {remedy}, or give its sd in `priors` too."
+        )
 
 
 @cache
@@ -239,7 +252,10 @@ def covariates(predictor: Predictor, known: Sequence[GroupTerm] = ()) -> list[st
 
 
 def all_covariates(predictor: Predictor) -> list[str]:
-    return covariates(predictor, [term for term in predictor.terms if isinstance(term, GroupTerm)])
+    """List the columns that the predictor of the data's own rows needs."""
+    groups = [term for term in predictor.terms if isinstance(term, GroupTerm)]
+    has_latent = any(isinstance(term, Latent) for term in predictor.terms)
+    return covariates(predictor, groups) + [POSITION] * has_latent
 
 
 def _rule(

@@ -1,9 +1,10 @@
 """The data of a model with terms, as units whose own random effects can be integrated out."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from copy import copy
 from functools import partial
+from typing import Self
 
 from pytensor.tensor import TensorVariable
 
@@ -22,6 +23,12 @@ class AdditiveObservations(Observations):
     """A family gives the log likelihood of its own units, and the rows that hold them."""
 
     structure: AdditiveStructure
+    shared: Collection[str] = ()
+
+    def sharing(self, names: Collection[str]) -> Self:
+        other = copy(self)
+        other.shared = names
+        return other
 
     def predictor_of(self, point: TensorVariable) -> TensorVariable:
         return LinearMap()(point, *self.structure.likelihood.design.packed.shared())
@@ -40,7 +47,9 @@ class AdditiveObservations(Observations):
     ) -> Callable[[Floats], Floats]:
         by_unit = super()._unit_densities(points, units, held_out)
         rows, own = self.design_rows()
-        blocks = self.structure.predictor.parameters.blocks
+        # Effects that the rest of a joint model shares have more than their prior to inform them.
+        shared = {*self.priors.given_blocks, *self.shared}
+        blocks = [b for b in self.structure.predictor.parameters.blocks if b.name not in shared]
         design = self.structure.likelihood.design
         table = unit_coefficients(design, blocks, rows, units.of[own], len(units))
         too_many = table.shape[1] > _MOST_UNIT_EFFECTS

@@ -16,6 +16,7 @@ from hazardzoo.additive.blocks.fields import Field
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.errors import FormulaError
 from hazardzoo.priors import Prior, numeric
+from hazardzoo.priors.symbolic import register_given
 from hazardzoo.priors.table import PriorTable, variable_name
 
 # The default prior sd of an effect on the log scale, for a typical change in its covariate.
@@ -128,6 +129,13 @@ class Parameters:
         for block in blocks:
             block.first, self.size = self.size, self.size + math.prod(block.shape)
 
+    @cached_property
+    def places(self) -> dict[str, Ints]:
+        """Each parameter's and each block's places in the point, in its own shape."""
+        places = {c.name: np.array(c.index) for c in self.coefficients}
+        places |= {h.name: np.array(self.size + h.index) for h in self.hypers}
+        return places | {b.name: b.indices.reshape(b.shape) for b in self.blocks}
+
     def rescale(self, unit: float) -> None:
         """Stretch the terms' default priors, which suit a predictor whose unit is 1."""
         for coefficient in self.coefficients:
@@ -156,12 +164,17 @@ def define_point(parameters: Parameters, priors: PriorTable, information: Floats
             value = priors[member.name].register(transform)[None] if free else pt.zeros(1)
             parts[member.index] = value
             continue
-        hyper |= {h: priors[h.name].register() for h in member.hypers}
+        for h in member.hypers:
+            hyper[h] = priors[h.name].register() if h.name in priors else pt.as_tensor(np.nan)
         if isinstance(member, Block):
             coords = {variable_name(dim): labels for dim, labels in member.coords.items()}
             model.add_coords({dim: coords[dim] for dim in coords if dim not in model.coords})
-            known = information[member.span].reshape(member.shape)
-            variable = member.prior.variable(variable_name(member.name), list(coords), hyper, known)
-            parts[member.first] = variable.ravel()
+            known, name = information[member.span].reshape(member.shape), variable_name(member.name)
+            if member.name in priors.given_blocks:
+                parts[member.first] = register_given(name, list(coords)).ravel()
+            else:
+                parts[member.first] = member.prior.variable(
+                    name, list(coords), hyper, known
+                ).ravel()
     coefficients = [parts[first] for first in sorted(parts)]
     return pt.concatenate([*coefficients, *(hyper[h][None] for h in parameters.hypers)])

@@ -99,8 +99,8 @@ class AdditiveStructure:
         entries = dict(priors)
         for term in self.predictor.terms:
             if isinstance(term, Car) and term.kind == "bym2":
-                entry = entries[f"{term.name}.rho"]
-                if entry.prior.family == PC and not entry.prior.spectrum:
+                entry = entries.get(f"{term.name}.rho")
+                if entry and entry.prior.family == PC and not entry.prior.spectrum:
                     prior = replace(entry.prior, spectrum=term.spectrum.tolist())
                     entries[entry.name] = replace(entry, prior=prior)
-        return PriorTable(list(entries.values()))
+        return priors.with_entries(entries.values())

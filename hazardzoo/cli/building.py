@@ -37,7 +37,7 @@ def read_rows(path: Path, **options: Any) -> pd.DataFrame:
 
 def build_model(spec: Spec) -> Model[Any]:
     family, path = family_of(spec.factory), spec.file("data")
-    supplied = (*family.spec.supplied, "graph", "priors")
+    supplied = (*family.spec.supplied, "graph", "priors", "name")
     check_arguments("[arguments]", spec.arguments, family.factory, supplied, family.spec.extra)
     arguments = spec.arguments | {"priors": read_priors(spec.priors)}
     saved = storage.read(path).specification if is_saved_fit(path) else None

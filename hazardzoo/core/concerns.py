@@ -41,7 +41,7 @@ def set_by_prior(priors: PriorTable, draws: xr.Dataset, names: Iterable[str]) ->
         return []
     for name in names:
         entry = priors[name]
-        if entry.prior.is_fixed or not numeric.is_proper(entry.prior):
+        if name not in priors.free or not numeric.is_proper(entry.prior):
             continue
         with np.errstate(all="ignore"):
             prior = numeric.quantile(entry.prior, _LEVELS) ** entry.power

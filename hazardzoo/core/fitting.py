@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any, Literal, TypedDict, Unpack, get_args
+from typing import Any, Literal, TypedDict, Unpack, get_args, overload
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from hazardzoo import limits
@@ -12,6 +13,7 @@ from hazardzoo.adapters.arviz import observed_data
 from hazardzoo.adapters.side_by_side import compile_together
 from hazardzoo.arrays import Seed
 from hazardzoo.core.fit import Fit
+from hazardzoo.core.joint.model import JointModel, as_joint, presented
 from hazardzoo.core.model import Model
 from hazardzoo.core.specification import plain
 from hazardzoo.engines.advi import advi, weighted_errors
@@ -63,14 +65,32 @@ class FitOptions(MethodOptions, total=False):
     draws: int | None
 
 
+@overload
 def fit[F: Fit](
     model: Model[F],
+    method: Method = ...,
+    *,
+    random_seed: Seed = ...,
+    progressbar: bool = ...,
+    **options: Unpack[FitOptions],
+) -> F: ...
+@overload
+def fit(
+    model: pm.Model,
+    method: Method = ...,
+    *,
+    random_seed: Seed = ...,
+    progressbar: bool = ...,
+    **options: Unpack[FitOptions],
+) -> Any: ...
+def fit(
+    model: pm.Model,
     method: Method = "nuts",
     *,
     random_seed: Seed = None,
     progressbar: bool = True,
     **options: Unpack[FitOptions],
-) -> F:
+) -> Any:
     """Fit a model, and warn if the result should not be trusted.
 
     A fault of the computation is a `ConvergenceWarning`. Each concern about the model or the data
@@ -78,8 +98,9 @@ def fit[F: Fit](
 
     Parameters
     ----------
-    model : Model
-        From one of the factories. NUTS and ADVI include any variables that you have added.
+    model : Model or pymc.Model
+        From one of the factories, with anything that you have added; or any model whose free
+        variables are continuous.
     method : {"nuts", "advi", "fullrank_advi", "laplace"}
     random_seed : int or numpy.random.Generator, optional
         The same seed gives the same draws, whatever the number of cores.
@@ -104,7 +125,8 @@ def fit[F: Fit](
     Returns
     -------
     Fit
-        Of the family's own class, with its predictions and checks.
+        Of the family's own class, with its predictions and checks; or a `JointFit`, whose
+        ``parts`` are those.
 
     Examples
     --------
@@ -117,15 +139,16 @@ def fit[F: Fit](
     >>> print(smoother.edf["baseline"].round(2))
     4.0
     """
-    if not isinstance(model, Model):
+    if not isinstance(model, pm.Model):
         raise HazardzooError(
-            "hz.fit takes a model from a factory such as hz.survival, not a "
+            "hz.fit takes a model from a factory such as hz.survival, or any pm.Model, not a "
             f"{type(model).__name__}."
         )
+    source, model = model, as_joint(model)
     checked = checked_options(model, method, options)
     for concern in model.concerns:
         warn(concern, ModelWarning)
-    result = estimate(model, method, random_seed, progressbar, checked)
+    result = presented(estimate(model, method, random_seed, progressbar, checked), source)
     with one_blas_thread(), announcing(progressbar):
         verdict = result.diagnostics()
     for concern in verdict.concerns[len(model.concerns) :]:
@@ -145,8 +168,7 @@ def estimate[F: Fit](
     """Do the work of `fit` with checked options, and leave the verdict to the caller."""
     rng = np.random.default_rng(random_seed)
     with one_blas_thread(), announcing(progressbar):
-        if not model.is_extended:
-            compile_together(model.kernels(method))
+        compile_together(model.kernels(method))
         if method == "laplace":
             result = assemble(model, method, *model.laplace(rng, progressbar, **options))
         elif method == "nuts":
@@ -157,7 +179,7 @@ def estimate[F: Fit](
             full = method == "fullrank_advi"
             positions, weights, info = advi(target, rng, progressbar, full_rank=full, **options)
             draws = target.to_dataset(positions)
-            info["errors"] = weighted_errors(model.prior_table, draws, weights)
+            info["errors"] = weighted_errors(model.estimates(draws), weights)
             result = assemble(model, method, {"posterior": draws}, info)
     seed = {"random_seed": random_seed} if isinstance(random_seed, int | np.integer) else {}
     result.info["options"] = plain(options | seed)
@@ -168,7 +190,8 @@ def assemble[F: Fit](
     model: Model[F], method: str, groups: dict[str, xr.Dataset], info: dict[str, Any]
 ) -> F:
     idata = xr.DataTree.from_dict(groups | {"observed_data": observed_data(model)})
-    return model.result_class(model, idata, method, plain(info))
+    joint = {"joint": True} if isinstance(model, JointModel) else {}
+    return model.result_class(model, idata, method, plain(info | joint))
 
 
 def _fit_nuts[F: Fit](
@@ -220,10 +243,6 @@ def _sample[F: Fit](
 def checked_options(model: Model, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options that are set, or raise if the method does not take them."""
     require_choice("method", method, METHODS)
-    if method == "laplace" and model.is_extended:
-        raise HazardzooError(
-            "method='laplace' cannot include what was added to this model. Use 'nuts' or 'advi'."
-        )
     allowed = _OPTIONS.get(method, model.laplace_options)
     given = {name: value for name, value in options.items() if value is not None}
     if method == "laplace" and "integrate" in given and not _integrates(model, given):
@@ -251,6 +270,8 @@ def _require_flag(name: str, value: object) -> None:
 def _integrates(model: Model, options: Mapping[str, Any]) -> bool:
     """Tell whether `integrate` is on, or raise if it cannot be."""
     _require_flag("integrate", wanted := options["integrate"])
+    if wanted and isinstance(model, JointModel):
+        raise HazardzooError("integrate=True is for one factory's model alone. Use NUTS.")
     if wanted and "integrate" not in model.laplace_options:
         raise HazardzooError(
             f"integrate=True is for models with a formula, and hz.{model.specification.factory} "

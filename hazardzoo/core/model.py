@@ -11,12 +11,16 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from hazardzoo.adapters.kernels import Kernel
-from hazardzoo.arrays import Floats, Seed
+from hazardzoo.adapters.pymc import copy_variables
+from hazardzoo.arrays import Floats, Ints, Seed
 from hazardzoo.core import plots
 from hazardzoo.core.concerns import collected
+from hazardzoo.core.joint.anatomy import Anatomy
+from hazardzoo.core.joint.priors import swappable, under_priors
 from hazardzoo.core.observations import Observations
+from hazardzoo.core.parts import Links, Part, Rebuild, Sharing, data_of, mark
 from hazardzoo.core.specification import Structure
-from hazardzoo.engines.target import Target, graph_target
+from hazardzoo.engines.target import Target
 from hazardzoo.errors import DataWarning, HazardzooError, PriorError, listing, require_count, warn
 from hazardzoo.jobs.study import digest
 from hazardzoo.ops.densities import scalar_prior, scalar_priors
@@ -45,6 +49,9 @@ class Model[F](pm.Model):
     observations_class: ClassVar[type[Observations]]
     laplace_options: ClassVar[tuple[str, ...]] = ("draws",)
 
+    # Whether it is one part of a joint model, and so cannot be fitted alone.
+    is_part = False
+
     def __init__(
         self, structure: Structure, priors: PriorTable, *, with_variables: bool = True
     ) -> None:
@@ -52,17 +59,77 @@ class Model[F](pm.Model):
         super().__init__(model=None)
         self.structure, self.prior_table = structure, priors
         self.specification, self.notes = structure.specification, structure.notes
+        self._as_built = self._fingerprint()
         if with_variables:
+            self.add_variables("", {})
+
+    def add_variables(self, part: str, links: dict[str, TensorVariable]) -> None:
+        """Add the parameters and the data. `links` has a tensor for each given parameter."""
+        self.links = links
+        with self:
             self.observations.register(self._define_point())
+        terms = tuple(v.name for v in [*self.observed_RVs, *self.potentials])
+        data = {v.name: data_of(self, v) for v in [*self.observed_RVs, *self.data_vars]}
+        own = (v for name, v in self.named_vars.items() if self.name_of(name) not in links)
+        mark(own, Part(part, type(self), self.structure, self.prior_table, terms, data))
         self._as_built = self._fingerprint()
 
     @classmethod
     def new(cls, structure: Structure, priors: PriorSpec) -> Self:
-        """Build a factory's model, and tell the user of the rules applied to the data."""
+        """Build a model that stands alone, and tell the user of the rules applied to the data."""
         model = cls(structure, structure.default_priors().updated(priors))
-        for note in model.notes:
-            warn(note, DataWarning)
+        model.warn_of_data()
         return model
+
+    @classmethod
+    def as_part(cls, structure: Structure, priors: PriorTable) -> Self:
+        model = cls(structure, priors, with_variables=False)
+        model.is_part = True
+        return model
+
+    @classmethod
+    def with_shared_terms(cls, structure: Any, links: Links, rebuild: Rebuild) -> Sharing:
+        return Sharing(structure, links, {}, [])
+
+    def standing_alone(self) -> Self:
+        """Return a part's model with the default priors in place of its given parameters."""
+        defaults = self.structure.default_priors()
+        priors = self.prior_table.with_entries(defaults[name] for name in self.prior_table.given)
+        return type(self)(self.structure, priors, with_variables=False)
+
+    def own_estimates(self, point: Floats) -> dict[str, tuple[float, float]]:
+        """Estimate given parameters from this part alone, with the point's distance in sds."""
+        return {}
+
+    def warn_of_data(self) -> None:
+        for note in self.notes:
+            warn(note, DataWarning)
+
+    def add_named_variable(self, *arguments: Any, **options: Any) -> None:
+        if self.is_part:
+            raise HazardzooError(
+                "Add variables to the enclosing model, and not to one of its parts."
+            )
+        super().add_named_variable(*arguments, **options)
+
+    def places(self) -> dict[str, Ints]:
+        """Give the places in a point of each parameter and block, in its own shape."""
+        raise NotImplementedError
+
+    @cached_property
+    def point_size(self) -> int:
+        return sum(places.size for places in self.places().values())
+
+    def fixed_point(self) -> Floats:
+        """Return a point that holds the fixed parameters, and otherwise zeros."""
+        point, places = np.zeros(self.point_size), self.places()
+        for name in (name for name, entry in self.prior_table.items() if entry.prior.is_fixed):
+            point[places[name]] = self.prior_table[name].fixed_value
+        return point
+
+    def estimates(self, draws: xr.Dataset) -> dict[str, Floats]:
+        """Return the draws of the scalars by which an approximation is judged."""
+        return {name: entry.read(draws) for name, entry in self.prior_table.free.items()}
 
     def _define_point(self) -> TensorVariable:
         """Add the parameters to the model, and return them as one vector."""
@@ -86,7 +153,15 @@ class Model[F](pm.Model):
         # It changes whenever the data, the specification or the priors do.
         return digest(self.specification.digest, self.prior_table.stored())
 
+    def require_whole(self) -> None:
+        if self.is_part:
+            raise HazardzooError(
+                "This is one part of a joint model, and means nothing without the rest. Use the "
+                "enclosing model, or its fit."
+            )
+
     def require_as_built(self, what: str) -> None:
+        self.require_whole()
         if self.is_extended:
             raise HazardzooError(f"{what} cannot include what was added to this model.")
 
@@ -96,12 +171,13 @@ class Model[F](pm.Model):
     @property
     def is_extended(self) -> bool:
         """Whether the user has since added variables or potentials, or changed data."""
-        return self._fingerprint() != self._as_built
+        return self.is_part or self._fingerprint() != self._as_built
 
     @property
     def priors(self) -> pd.DataFrame:
         """Every prior by name: the distribution, what it is on, and whether it is the default."""
-        return self.prior_table.frame()
+        is_joint = self.is_extended and not self.is_part
+        return (swappable(Anatomy(self)) if is_joint else self.prior_table).frame()
 
     def with_priors(self, priors: PriorSpec) -> Self:
         """Return a copy of the model with some priors replaced.
@@ -124,11 +200,15 @@ class Model[F](pm.Model):
         >>> model.with_priors({"*.sd": pz.HalfNormal(0.5)}).priors.loc["baseline.sd", "prior"]
         'HalfNormal(sigma=0.5)'
         """
-        if self.is_extended:
-            raise HazardzooError(
-                "with_priors would lose what was added to this model. Set the priors first."
-            )
-        return type(self)(self.structure, self.prior_table.updated(priors))
+        self.require_whole()
+        if not self.is_extended:
+            return type(self)(self.structure, self.prior_table.updated(priors))
+        changed = pm.Model(model=None)
+        under_priors(Anatomy(self), priors, changed)
+        table = Anatomy(changed).members[""].priors
+        model = type(self)(self.structure, table, with_variables=False)
+        copy_variables(changed, model)
+        return model
 
     def as_fit(self, idata: xr.DataTree) -> F:
         """Wrap draws that PyMC made from this model, for summaries, plots and predictions.
@@ -255,7 +335,7 @@ class Model[F](pm.Model):
 
     def target(self, progressbar: bool) -> Target:
         """Return the compiled log posterior for NUTS and ADVI."""
-        return graph_target(self, progressbar)
+        raise NotImplementedError
 
     def shortcuts(self, progressbar: bool) -> Iterable[Shortcut]:
         """Give any cheaper targets for NUTS to try first, in order."""

@@ -1,9 +1,9 @@
 """What PyMC, comparison and calibration need to know of a family's data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -68,6 +68,9 @@ def packed_value(
     return PythonOp(pack, ["uint32", "float64"])(value)
 
 
+type View = Callable[[Any, PriorTable], Observations]
+
+
 class Observations(ABC):
     """A model's data: its observed variable, units to hold out, and outcomes to simulate.
 
@@ -90,6 +93,20 @@ class Observations(ABC):
     @abstractmethod
     def register(self, point: TensorVariable) -> None:
         """Add the observed variable to the current PyMC model, given the point as a tensor."""
+
+    @property
+    def kind(self) -> type["Observations"]:
+        """Only data of the same kind can be compared."""
+        return type(self)
+
+    @property
+    def view(self) -> "View":
+        """What makes these same units of the model when it is built again, as in a worker."""
+        return type(self)
+
+    def sharing(self, names: Collection[str]) -> Self:
+        """Return these data, knowing that the rest of a joint model depends on some effects."""
+        return self
 
     @property
     def record(self) -> str:

@@ -19,7 +19,7 @@ from hazardzoo.core.fit import Fit
 from hazardzoo.core.model import Model
 from hazardzoo.core.specification import Structure
 from hazardzoo.draws import SAMPLE, balanced_normals
-from hazardzoo.engines.target import Target, compiled_once
+from hazardzoo.engines.target import PartTarget, Target, compiled_once
 from hazardzoo.errors import HazardzooError
 from hazardzoo.ops.kernel import Packed
 from hazardzoo.ops.whitening import Unwhiten, pull_unwhiten, unwhiten
@@ -71,7 +71,8 @@ class ParametricModel[F: Fit](Model[F]):
         self, structure: ParametricStructure, priors: PriorTable, *, with_variables: bool = True
     ) -> None:
         self._entries = list(priors.values())
-        self._free = np.flatnonzero([not e.prior.is_fixed for e in self._entries])
+        varying = [*priors.given, *priors.free]
+        self._free = np.array([list(priors).index(name) for name in varying], dtype=int)
         self._powers = np.array([self._entries[i].power for i in self._free])
         self._fixed = np.array([e.fixed_value if e.prior.is_fixed else 0.0 for e in self._entries])
         self._scalar_priors = ScalarPriors([self._entries[i].prior for i in self._free])
@@ -79,6 +80,9 @@ class ParametricModel[F: Fit](Model[F]):
 
     def _define_point(self) -> TensorVariable:
         return pt.stack([entry.register() for entry in self._entries])
+
+    def places(self) -> dict[str, Ints]:
+        return {name: np.array(i) for i, name in enumerate(self.prior_table)}
 
     def derived(self, values: Floats) -> dict[str, Floats]:
         """Return further scalars for the summary, from values as chains by draws by parameters."""
@@ -115,7 +119,7 @@ class ParametricModel[F: Fit](Model[F]):
 
     def whitened(
         self, centre: Floats, root: Floats, prior_weight: float, progressbar: bool
-    ) -> Target:
+    ) -> PartTarget:
         """Return the density of z, for unconstrained parameters ``centre + root @ z``."""
         priors, graph = self._scalar_priors, self.structure.graph
         fields = centre, root, priors.table, [prior_weight], self._powers.astype(float)
@@ -124,19 +128,30 @@ class ParametricModel[F: Fit](Model[F]):
         data = [np.ascontiguousarray(vector) for vector in vectors]
         by_pymc = [(int(self._free[i]), self._powers[i], p) for i, p in priors.by_pymc.items()]
 
-        def build(z: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        def build(
+            z: TensorVariable, *inputs: TensorVariable
+        ) -> tuple[TensorVariable, TensorVariable]:
             values, log_prior, _ = Unwhiten()(z, *inputs[:2])
             terms = [log_prior[0], graph(values, *inputs[3:])]
             for at, power, prior in by_pymc:
                 terms.append(inputs[2][0] * pm.logp(distribution(prior), values[at] ** (1 / power)))
-            return pt.add(*terms)
+            return pt.add(*terms), values
 
-        def to_dataset(z: Floats) -> xr.Dataset:
-            return self.to_dataset(self.values(centre + z @ root.T))
+        def to_points(z: Floats) -> Floats:
+            return self.values(centre + z @ root.T)
 
         variant = json.dumps([(at, float(power), prior.stored()) for at, power, prior in by_pymc])
-        function = compiled_once(graph, variant, build, data, progressbar)
-        return Target(function, data, np.zeros(len(centre)), to_dataset)
+        n_given = len(self.prior_table.given)
+        return PartTarget(
+            compiled_once(graph, variant, lambda *inputs: build(*inputs)[0], data, progressbar),
+            data,
+            np.zeros(len(centre)),
+            lambda z: self.to_dataset(to_points(z)),
+            graph=build,
+            to_points=to_points,
+            origin=np.zeros(n_given),
+            unit=np.ones(n_given),
+        )
 
     def mode(self, *, use_priors: bool = True, progressbar: bool = False) -> Mode:
         """Find the posterior mode on the unconstrained scale, or the maximum likelihood."""
@@ -194,11 +209,29 @@ class ParametricModel[F: Fit](Model[F]):
     def kernels(self, method: str) -> list[Kernel]:
         return [*super().kernels(method), unwhiten, pull_unwhiten]
 
-    def target(self, progressbar: bool) -> Target:
-        if self.is_extended:
-            return super().target(progressbar)
-        mode = self.mode(progressbar=progressbar)
-        return self.whitened(mode.free, mode.root, 1.0, progressbar)
+    def target(self, progressbar: bool) -> PartTarget:
+        if not (given := self.prior_table.given) and self.prior_table.free:
+            mode = self.mode(progressbar=progressbar)
+            return self.whitened(mode.free, mode.root, 1.0, progressbar)
+        if not len(self._free):
+            return self.whitened(np.zeros(0), np.zeros((0, 0)), 1.0, progressbar)
+        # The part's own parameters are whitened given the others, at its mode when alone.
+        alone, n = self.standing_alone(), len(given)
+        mode, order = alone.mode(progressbar=progressbar), np.argsort(np.argsort(self._free))
+        root = np.linalg.qr(mode.root[order].T, mode="r").T
+        root[:, :n] = np.eye(len(root), n)
+        target = self.whitened(np.append(np.zeros(n), mode.free[order][n:]), root, 1.0, progressbar)
+        target.centre[:n] = alone.values(mode.free)[self._free[:n]]
+        return target
+
+    def own_estimates(self, point: Floats) -> dict[str, tuple[float, float]]:
+        alone = self.standing_alone()
+        mode, free = alone.mode(), np.sort(self._free)
+        at_point = alone._scalar_priors.unconstrain(point[free] ** (1 / alone._powers))
+        scores = (at_point - mode.free) / np.linalg.norm(mode.root, axis=1)
+        found = zip(free, alone.values(mode.free)[free], scores, strict=True)
+        given = self.prior_table.given
+        return {name: (v, z) for i, v, z in found if (name := self._entries[i].name) in given}
 
     def laplace(
         self, rng: np.random.Generator, progressbar: bool, **options: Any

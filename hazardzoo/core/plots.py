@@ -20,7 +20,7 @@ _MOST_PANELS = 24
 def prior_and_posterior(
     priors: PriorTable, posterior: xr.Dataset, names: str | Sequence[str] | None
 ) -> Figure:
-    free = {name: e for name, e in priors.items() if not e.prior.is_fixed}
+    free = priors.free
     chosen = list(free) if names is None else [names] if isinstance(names, str) else list(names)
     for name in chosen:
         require_known(name, free, "There is no free parameter")

@@ -14,10 +14,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hazardzoo.core.joint.priors import JointPrior
+from hazardzoo.core.joint.structure import JOINT
 from hazardzoo.core.model import Model
 from hazardzoo.core.specification import Choices, Specification, plain
 from hazardzoo.errors import DataWarning, FileFormatError, warn
 from hazardzoo.priors import PriorTable
+from hazardzoo.priors.table import NamedPrior
 from hazardzoo.writing import write_atomically
 
 FORMAT_VERSION = 1
@@ -29,10 +32,19 @@ _EXTENDED = (
 
 
 @dataclass(frozen=True)
-class SavedFit:
+class SavedModel:
+    """A model as data. A joint one has `parts`."""
+
     specification: Specification
     priors: PriorTable
     notes: list[str]
+    is_part: bool
+    parts: dict[str, "SavedModel"]
+
+
+@dataclass(frozen=True)
+class SavedFit:
+    model: SavedModel
     method: str
     info: dict[str, Any]
     idata: xr.DataTree
@@ -69,6 +81,34 @@ def _decode(description: dict[str, Any], stored: Any) -> Any:
     return pd.Series([*values, None], dtype=description["dtype"]).array[stored]
 
 
+def _packed(model: Model[Any], group: str, more: dict[str, Any]) -> dict[str, xr.Dataset]:
+    """Return a model's group, and those of any parts."""
+    specification, parts = model.specification, getattr(model.structure, "parts", {})
+    data, made = specification.data, specification.choices.made
+    columns = [_encode(data.index.to_flat_index()), *(_encode(data[name]) for name in data)]
+    arrays = {name: value for name, value in made.items() if isinstance(value, np.ndarray)}
+    record = {
+        "factory": specification.factory,
+        "arguments": specification.arguments,
+        "priors": model.prior_table.stored(),
+        "notes": model.notes,
+        **more,
+        "column_names": list(data.columns),
+        "columns": [description for description, _ in columns],
+        "choices": {name: value for name, value in made.items() if name not in arrays},
+        "array_choices": {name: value.shape for name, value in arrays.items()},
+    }
+    record |= {"parts": list(parts)} if parts else {}
+    record |= {"is_part": True} if model.is_part or model.prior_table.given else {}
+    vectors = {f"column_{i}": stored for i, (_, stored) in enumerate(columns)}
+    vectors |= {f"choice_{i}": value.ravel() for i, value in enumerate(arrays.values())}
+    vectors["record"] = np.frombuffer(json.dumps(plain(record)).encode(), dtype=np.uint8)
+    groups = {group: xr.Dataset({n: (f"{n}_entry", vector) for n, vector in vectors.items()})}
+    for i, part in enumerate(parts.values()):
+        groups |= _packed(part, f"{group}_part_{i}", {})
+    return groups
+
+
 def write(
     model: Model[Any],
     idata: xr.DataTree,
@@ -76,29 +116,13 @@ def write(
     info: dict[str, Any],
     path: str | os.PathLike[str],
 ) -> None:
-    specification = model.specification
-    data, made = specification.data, specification.choices.made
-    columns = [_encode(data.index.to_flat_index()), *(_encode(data[name]) for name in data)]
-    arrays = {name: value for name, value in made.items() if isinstance(value, np.ndarray)}
-    if model.is_extended:
+    more: dict[str, Any] = {"method": method, "info": info}
+    if model.is_extended and not model.is_part:
         warn(_EXTENDED, DataWarning)
-    record = {
-        "factory": specification.factory,
-        "arguments": specification.arguments,
-        "priors": model.prior_table.stored(),
-        "notes": [*model.notes, *([_EXTENDED] if model.is_extended else [])],
-        "method": method,
-        "info": info,
-        "column_names": list(data.columns),
-        "columns": [description for description, _ in columns],
-        "choices": {name: value for name, value in made.items() if name not in arrays},
-        "array_choices": {name: value.shape for name, value in arrays.items()},
-    }
-    vectors = {f"column_{i}": stored for i, (_, stored) in enumerate(columns)}
-    vectors |= {f"choice_{i}": value.ravel() for i, value in enumerate(arrays.values())}
-    vectors["record"] = np.frombuffer(json.dumps(plain(record)).encode(), dtype=np.uint8)
+        more["notes"] = [*model.notes, _EXTENDED]
     tree = idata.copy()
-    tree[_GROUP] = xr.Dataset({name: (f"{name}_entry", vector) for name, vector in vectors.items()})
+    for name, group in _packed(model, _GROUP, more).items():
+        tree[name] = group
     stamp = {"hazardzoo_format": FORMAT_VERSION, "hazardzoo_version": version("hazardzoo")}
     tree.attrs = tree.attrs | stamp
 
@@ -144,7 +168,15 @@ def read(path: str | os.PathLike[str]) -> SavedFit:
 
 
 def _unpack(tree: xr.DataTree) -> SavedFit:
-    stored = {str(name): values.to_numpy() for name, values in tree[_GROUP].data_vars.items()}
+    record = json.loads(tree[_GROUP]["record"].to_numpy().tobytes())
+    idata = tree.drop_nodes([name for name in tree.children if name.startswith(_GROUP)])
+    # Files from before joint fits say only in a note that the model had additions.
+    info = record["info"] | ({"joint": True} if _EXTENDED in record["notes"] else {})
+    return SavedFit(_unpack_model(tree, _GROUP), record["method"], info, idata)
+
+
+def _unpack_model(tree: xr.DataTree, group: str) -> SavedModel:
+    stored = {str(name): values.to_numpy() for name, values in tree[group].data_vars.items()}
     record = json.loads(stored["record"].tobytes())
     index, *columns = (_decode(d, stored[f"column_{i}"]) for i, d in enumerate(record["columns"]))
     data = pd.DataFrame(dict(zip(record["column_names"], columns, strict=True)))
@@ -155,5 +187,8 @@ def _unpack(tree: xr.DataTree) -> SavedFit:
     }
     choices = Choices(record["choices"] | arrays)
     specification = Specification(record["factory"], record["arguments"], data, choices)
-    priors, idata = PriorTable.from_stored(record["priors"]), tree.drop_nodes(_GROUP)
-    return SavedFit(specification, priors, record["notes"], record["method"], record["info"], idata)
+    names = enumerate(record.get("parts", []))
+    parts = {name: _unpack_model(tree, f"{group}_part_{i}") for i, name in names}
+    kind = JointPrior if record["factory"] == JOINT else NamedPrior
+    priors = PriorTable.from_stored(record["priors"], kind)
+    return SavedModel(specification, priors, record["notes"], "is_part" in record, parts)

@@ -1,9 +1,9 @@
 """ADVI, run until the approximation stops moving."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from scipy.special import softmax
 from tqdm import tqdm
 
@@ -12,7 +12,6 @@ from hazardzoo.adapters.arviz import pareto_k
 from hazardzoo.arrays import Floats
 from hazardzoo.engines.target import Target
 from hazardzoo.errors import HazardzooError
-from hazardzoo.priors import PriorTable
 from hazardzoo.progress import progress
 
 _WINDOW = 50
@@ -125,20 +124,24 @@ def advi(
             steps += more
     noise = rng.standard_normal((draws, size))
     positions = average.mean + average.spread(noise)
+    weights, info = importance(target, positions, noise)
+    return positions[None], weights, {"converged": change < tolerance, "steps": steps} | info
+
+
+def importance(target: Target, positions: Floats, noise: Floats) -> tuple[Floats, dict[str, Any]]:
+    """Weigh a Gaussian's draws, made from standard normal `noise`, and judge the weights."""
     log_ratios = target.evaluate(positions)[0] + 0.5 * (noise**2).sum(axis=1)
     weights = softmax(log_ratios)
-    info = {"converged": change < tolerance, "steps": steps, "pareto_k": pareto_k(log_ratios)}
-    info["weight_evenness"] = float(1 / (draws * (weights**2).sum()))
-    return positions[None], weights, info
+    evenness = float(1 / (len(weights) * (weights**2).sum()))
+    return weights, {"pareto_k": pareto_k(log_ratios), "weight_evenness": evenness}
 
 
-def weighted_errors(priors: PriorTable, draws: xr.Dataset, weights: Floats) -> dict[str, Any]:
+def weighted_errors(estimates: Mapping[str, Floats], weights: Floats) -> dict[str, Any]:
     """Estimate each parameter's error in mean (in sds) and in sd (as a share), by reweighting."""
     errors = {}
-    for name, entry in priors.items():
-        if not entry.prior.is_fixed:
-            values = entry.read(draws).ravel()
-            mean = weights @ values
-            sd = np.sqrt(weights @ (values - mean) ** 2) + 1e-9 * values.std()
-            errors[name] = [(values.mean() - mean) / sd, values.std() / sd - 1]
+    for name, draws in estimates.items():
+        values = draws.ravel()
+        mean = weights @ values
+        sd = np.sqrt(weights @ (values - mean) ** 2) + 1e-9 * values.std()
+        errors[name] = [(values.mean() - mean) / sd, values.std() / sd - 1]
     return errors

@@ -53,6 +53,7 @@ def nuts(
             seed=int(rng.integers(2**63)),
             target_accept=target_accept,
             maxdepth=max_treedepth,
+            adaptation="diag" if target.is_whitened else "low_rank",
         )
         bar.update(total - bar.n)
     raise_any_failure()

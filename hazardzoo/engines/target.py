@@ -7,20 +7,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
-from hazardzoo.adapters.arviz import labelled_draws
 from hazardzoo.adapters.kernels import raise_any_failure
 from hazardzoo.adapters.linking import link
 from hazardzoo.adapters.pytensor import compile_log_density
 from hazardzoo.adapters.side_by_side import compile_together
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.errors import HazardzooError
 from hazardzoo.ops.programs import as_program
 from hazardzoo.progress import announcing
 
@@ -65,11 +60,34 @@ class Target(LogDensity):
         Turns positions, as chains by draws by size, into the model's variables.
     n_hyper
         How many of the first coordinates are hyperparameters, on which all others may depend.
+    is_whitened
+        Whether the coordinates are known to be nearly uncorrelated.
     """
 
     centre: Floats
     to_dataset: Callable[[Floats], xr.Dataset]
     n_hyper: int = 0
+    is_whitened: bool = True
+
+
+@dataclass(kw_only=True)
+class PartTarget(Target):
+    """A family's target, which can also be one term of a joint model's.
+
+    Its first coordinates are what the enclosing model gives, as ``(value - origin) / unit``.
+
+    Attributes
+    ----------
+    graph
+        Builds the log density and the point from ``(position, *data)``.
+    to_points
+        Turns positions into points; both have any leading dimensions.
+    """
+
+    graph: Callable[..., tuple[TensorVariable, TensorVariable]]
+    to_points: Callable[[Floats], Floats]
+    origin: Floats
+    unit: Floats
 
 
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
@@ -93,43 +111,3 @@ def compiled_once(
             else:
                 _COMPILED[key] = compile_log_density(position, graph, inputs, variant)
     return _COMPILED[key]
-
-
-def graph_target(model: pm.Model, progressbar: bool) -> Target:
-    """Compile a model's own PyMC graph, whatever has been added to it."""
-    if model.discrete_value_vars:
-        raise HazardzooError(
-            "hz.fit needs continuous variables. Use pm.sample for a model with discrete ones."
-        )
-    start = model.initial_point(random_seed=0)
-    values = [start[variable.name] for variable in model.value_vars]
-    ends = np.cumsum([0, *(value.size for value in values)]).tolist()
-    position = pt.dvector("position")
-    spans = zip(model.value_vars, values, ends, ends[1:], strict=False)
-    replacements = {v: position[first:last].reshape(at.shape) for v, at, first, last in spans}
-    log_density = clone_replace(model.logp(), replacements)
-    shared = [
-        v for v in ancestors([log_density]) if isinstance(v, SharedVariable) and hasattr(v, "dtype")
-    ]
-    inputs = [pt.vector(dtype=variable.dtype) for variable in shared]
-    arrays = [variable.get_value() for variable in shared]
-    unshared = {
-        v: flat.reshape(a.shape) if a.ndim != 1 else flat
-        for v, flat, a in zip(shared, inputs, arrays, strict=True)
-    }
-    with announcing(progressbar):
-        function = compile_log_density(position, clone_replace(log_density, unshared), inputs)
-        reported = model.unobserved_RVs
-        outputs = clone_replace(model.replace_rvs_by_values(reported), replacements)
-        report = pm.pytensorf.compile([position], outputs, on_unused_input="ignore")
-
-    def expand(positions: Floats) -> xr.Dataset:
-        draws = zip(*(report(x) for x in positions.reshape(-1, positions.shape[-1])), strict=True)
-        arrays = {
-            v.name: np.reshape(d, (*positions.shape[:2], *np.shape(d[0])))
-            for v, d in zip(reported, draws, strict=True)
-        }
-        return labelled_draws(model, arrays)
-
-    centre = np.concatenate([value.ravel() for value in values])
-    return Target(function, [np.ravel(array) for array in arrays], centre, expand)

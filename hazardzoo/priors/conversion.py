@@ -14,6 +14,7 @@ from pytensor.graph.traversal import ancestors
 from hazardzoo.errors import PriorError
 from hazardzoo.priors import numeric
 from hazardzoo.priors.prior import FLAT, Prior
+from hazardzoo.priors.symbolic import is_random
 
 
 def as_prior(value: object) -> Prior:
@@ -24,7 +25,7 @@ def as_prior(value: object) -> Prior:
         return Prior(FLAT)
     if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
         return Prior.fixed(float(value))
-    if isinstance(value, Variable) and _is_random(value):
+    if isinstance(value, Variable) and is_random(value):
         return _from_pymc(value)
     if type(value).__module__.startswith("preliz"):
         return _from_preliz(value)
@@ -116,10 +117,6 @@ def _checked(prior: Prior) -> Prior:
     raise PriorError(f"{prior} has a parameter out of range. Correct it.")
 
 
-def _is_random(variable: Variable) -> bool:
-    return hasattr(getattr(variable.owner, "op", None), "_print_name")
-
-
 def _evaluated(tensor: Variable) -> Any:
     with np.errstate(all="ignore"):
         return tensor.eval(mode="FAST_COMPILE")
@@ -150,7 +147,7 @@ def _translated(variable: Variable, family: str) -> Prior:
 
     op, inputs = variable.owner.op, variable.owner.inputs
     constants = {"Mixture": inputs[:2], "Censored": []}.get(family, inputs)
-    if variable.ndim or any(map(_is_random, ancestors(constants))):
+    if variable.ndim or any(map(is_random, ancestors(constants))):
         raise PriorError(f"The {family} prior must be a scalar with constant parameters.")
     if family == "Mixture":
         return mixture(inputs[2:], _evaluated(inputs[1]))

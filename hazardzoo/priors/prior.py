@@ -9,12 +9,13 @@ import numpy as np
 from hazardzoo.errors import DataWarning, warn
 from hazardzoo.ops import densities
 
-FLAT, FIXED = "flat", "fixed"
+# A given parameter is a variable or an expression of an enclosing model.
+FLAT, FIXED, GIVEN = "flat", "fixed", "given"
 
 
 @dataclass(frozen=True)
 class Prior:
-    """A distribution, "flat" or "fixed", by family name and parameters.
+    """A distribution, "flat", "fixed" or "given", by family name and parameters.
 
     Attributes
     ----------
@@ -81,12 +82,18 @@ class Prior:
         return self.family == FIXED
 
     @property
+    def is_given(self) -> bool:
+        return self.family == GIVEN
+
+    @property
     def is_bounded(self) -> bool:
         return (self.lower, self.upper) != (-math.inf, math.inf)
 
     def __str__(self) -> str:
         if self.family == FLAT:
             return FLAT
+        if self.is_given:
+            return "from the enclosing model"
         if self.is_fixed:
             return f"fixed at {self.lower:.4g}"
         shown = [
@@ -99,7 +106,7 @@ class Prior:
         """Return the row for `ops.densities`, or None if PyMC must supply the density."""
         p, bounds = self.parameters, [self.lower, self.upper]
         match self.family:
-            case "flat" | "Uniform":
+            case "flat" | "given" | "Uniform":
                 row = [densities.FLAT, 0, 0, 0]
             case "Normal" | "HalfNormal" | "TruncatedNormal":
                 row = [densities.NORMAL, p.get("mu", 0), p["sigma"], 0]

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import Interval
 from pymc.logprob.transforms import Transform
+from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 from scipy.special import betaln
 
@@ -50,14 +52,37 @@ def distribution(prior: Prior) -> TensorVariable:
     return family.dist(**p)
 
 
-def register(prior: Prior, name: str, transform: Transform | None = None) -> TensorVariable:
+def register(
+    prior: Prior,
+    name: str,
+    transform: Transform | None = None,
+    shape: tuple[int, ...] = (),
+    dims: tuple[str, ...] | None = None,
+) -> TensorVariable:
     """Add a parameter to the current model; `transform` serves if it is unbounded."""
     if prior.is_fixed:
-        return pm.Data(name, prior.lower)
+        return pm.Data(name, np.full(shape, prior.lower) if shape else prior.lower, dims=dims)
+    if prior.is_given:
+        return register_given(name)
     if prior.is_bounded:
         bounds = [None if math.isinf(bound) else bound for bound in (prior.lower, prior.upper)]
         transform = pm.distributions.transforms.log if bounds == [0, None] else Interval(*bounds)
-    return pm.modelcontext(None).register_rv(distribution(prior), name, default_transform=transform)
+    variable = change_dist_size(distribution(prior), shape) if shape else distribution(prior)
+    return pm.modelcontext(None).register_rv(variable, name, default_transform=transform, dims=dims)
+
+
+def is_random(variable: Variable) -> bool:
+    """Tell whether a tensor is a distribution, in a model or outside any."""
+    return hasattr(getattr(variable.owner, "op", None), "_print_name")
+
+
+def register_given(name: str, dims: list[str] | None = None) -> TensorVariable:
+    """Add to the current part the tensor, or the distribution, that it was given as `name`."""
+    part = pm.modelcontext(None)
+    value = part.links[name]
+    if is_random(value) and value.name is None:
+        return part.register_rv(value, name, dims=dims)
+    return pm.Deterministic(name, value, dims=dims)
 
 
 def log_density(prior: Prior, value: TensorVariable) -> TensorVariable:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -18,13 +18,13 @@ from hazardzoo.errors import PriorError, require_known, suggestion
 from hazardzoo.priors import numeric, symbolic
 from hazardzoo.priors.complexity import pc_prior
 from hazardzoo.priors.conversion import as_prior
-from hazardzoo.priors.prior import FLAT, Prior
+from hazardzoo.priors.prior import FLAT, GIVEN, Prior
 
 type PriorSpec = Mapping[str, Any] | str | None
 
 # The power that turns each way of stating a scale into an sd.
 _POWERS = {"sd": 1.0, "variance": 0.5, "precision": -0.5}
-_RANGES = {
+RANGES = {
     "real": (-math.inf, math.inf),
     "positive": (0.0, math.inf),
     "correlation": (-1.0, 1.0),
@@ -83,6 +83,10 @@ class NamedPrior:
         domain = {-math.inf: "real", 0: "positive", -1: "correlation"}[prior.lower]
         return cls(name, domain, prior, name)
 
+    def variable(self, spelling: str) -> str:
+        """Name the PyMC variable of one of its `spellings`."""
+        return variable_name(spelling)
+
     @property
     def spellings(self) -> list[str]:
         if self.domain == "positive" and self.name.endswith(".sd"):
@@ -113,11 +117,11 @@ class NamedPrior:
             return numeric.log_density(self.prior, stated) + jacobian
 
     def restated(self, spelling: str, prior: Prior) -> Self:
-        lower, upper = _RANGES[self.domain]
+        lower, upper = RANGES[self.domain]
         if prior.family == FLAT and not prior.is_bounded:
             prior = replace(prior, lower=lower, upper=upper)
         on_edge = prior.is_fixed and prior.lower in (lower, upper)
-        if prior.lower < lower or prior.upper > upper or on_edge:
+        if not prior.is_given and (prior.lower < lower or prior.upper > upper or on_edge):
             example = "pz.HalfNormal(1)" if math.isinf(upper) else f"pz.Uniform({lower:g}, 1)"
             raise PriorError(
                 f"{spelling!r} lies strictly between {lower:g} and {upper:g}, so its prior cannot "
@@ -133,23 +137,50 @@ class NamedPrior:
         """Return the parameter as chains by draws, whether it is free or fixed."""
         if self.prior.is_fixed:
             return np.full((draws.sizes["chain"], draws.sizes["draw"]), self.fixed_value)
-        return draws[variable_name(self.name)].to_numpy()
+        return draws[self.variable(self.name)].to_numpy()
 
     def register(self, transform: Transform | None = None) -> TensorVariable:
         """Add the parameter to the current PyMC model. A scale is returned as an sd."""
         if self.prior.is_fixed:
-            return symbolic.register(Prior.fixed(self.fixed_value), variable_name(self.name))
-        stated = symbolic.register(self.prior, variable_name(self.stated_as), transform)
+            return symbolic.register(Prior.fixed(self.fixed_value), self.variable(self.name))
+        stated = symbolic.register(self.prior, self.variable(self.stated_as), transform)
         if self.power == 1:
             return stated
-        return pm.Deterministic(variable_name(self.name), stated**self.power)
+        return pm.Deterministic(self.variable(self.name), stated**self.power)
 
 
 class PriorTable(Mapping[str, NamedPrior]):
-    """An immutable mapping from parameter names to their priors."""
+    """An immutable mapping from parameter names to their priors.
 
-    def __init__(self, entries: list[NamedPrior]) -> None:
+    Attributes
+    ----------
+    given_blocks
+        The curves and group effects whose coefficients an enclosing model gives.
+    """
+
+    def __init__(self, entries: Iterable[NamedPrior], given_blocks: Iterable[str] = ()) -> None:
         self._entries = {entry.name: entry for entry in entries}
+        self.given_blocks = tuple(given_blocks)
+
+    @property
+    def given(self) -> list[str]:
+        """Name all that an enclosing model gives, in the order in which a `Target` takes it."""
+        return [*(name for name, e in self.items() if e.prior.is_given), *self.given_blocks]
+
+    @property
+    def free(self) -> dict[str, NamedPrior]:
+        """The parameters that have a distribution of their own."""
+        return {n: e for n, e in self.items() if not (e.prior.is_fixed or e.prior.is_given)}
+
+    def giving(self, names: Iterable[str]) -> "PriorTable":
+        """Leave some parameters or blocks to an enclosing model."""
+        names = list(names)
+        given = [self[n].restated(n, Prior(GIVEN)) for n in names if n in self]
+        blocks = dict.fromkeys([*self.given_blocks, *(n for n in names if n not in self)])
+        return PriorTable([*self.values(), *given], blocks)
+
+    def with_entries(self, entries: Iterable[NamedPrior]) -> "PriorTable":
+        return PriorTable([*self.values(), *entries], self.given_blocks)
 
     def __getitem__(self, name: str) -> NamedPrior:
         return self._entries[name]
@@ -187,7 +218,7 @@ class PriorTable(Mapping[str, NamedPrior]):
                 raise PriorError(f"Prior for {key!r}: {error}") from None
             for name, spelling in matches.items():
                 entries[name] = entries[name].restated(spelling, prior)
-        return PriorTable(list(entries.values()))
+        return self.with_entries(entries.values())
 
     def matching(self, keys: list[str]) -> list[str]:
         """Name the parameters that any of the keys match."""
@@ -216,11 +247,15 @@ class PriorTable(Mapping[str, NamedPrior]):
             half_flat = " above 0" if entry.domain == "real" and entry.prior == _HALF_FLAT else ""
             on = entry.stated_as.rpartition(".")[2] if len(entry.spellings) > 1 else ""
             rows[name] = f"{entry.prior}{half_flat}", on, entry.is_default
+        rows |= dict.fromkeys(self.given_blocks, (str(Prior(GIVEN)), "", False))
         return pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "on", "default"])
 
     def stored(self) -> list[dict[str, Any]]:
-        return [vars(entry) | {"prior": entry.prior.stored()} for entry in self.values()]
+        entries = [vars(entry) | {"prior": entry.prior.stored()} for entry in self.values()]
+        return [*entries, *({"block": name} for name in self.given_blocks)]
 
     @classmethod
-    def from_stored(cls, stored: list[dict[str, Any]]) -> Self:
-        return cls([replace(NamedPrior(**e), prior=Prior.from_stored(e["prior"])) for e in stored])
+    def from_stored(cls, stored: list[dict[str, Any]], kind: type[NamedPrior] = NamedPrior) -> Self:
+        scalars = (e for e in stored if "block" not in e)
+        entries = [replace(kind(**e), prior=Prior.from_stored(e["prior"])) for e in scalars]
+        return cls(entries, (e["block"] for e in stored if "block" in e))

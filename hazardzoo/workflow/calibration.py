@@ -6,13 +6,14 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from scipy import stats
 
 from hazardzoo import plotting
 from hazardzoo.arrays import Floats, Seed
 from hazardzoo.core.fit import Fit
 from hazardzoo.core.fitting import FitOptions, Method
-from hazardzoo.core.model import Model
+from hazardzoo.core.joint.model import JointModel, as_joint
 from hazardzoo.errors import HazardzooError, listing, require_count
 from hazardzoo.jobs.executors import Executor
 from hazardzoo.jobs.study import Folder, Job, Study, digest, report_failures
@@ -168,10 +169,10 @@ class Calibration:
 
 
 def calibrate(
-    model: Model,
+    model: pm.Model,
     replications: int = 200,
     *,
-    simulate_from: Model | None = None,
+    simulate_from: pm.Model | None = None,
     method: Method = "nuts",
     executor: Executor = None,
     directory: Folder = None,
@@ -211,15 +212,17 @@ def calibrate(
     >>> hz.calibrate(model, 30, method="laplace", executor=1, random_seed=1).ok
     True
     """
-    source = model if simulate_from is None else simulate_from
-    for given in (model, source):
-        if not isinstance(given, Model):
+    for given in (model, model if simulate_from is None else simulate_from):
+        if not isinstance(given, pm.Model):
             raise HazardzooError(f"hz.calibrate takes a model, not a {type(given).__name__}.")
-        given.require_as_built("hz.calibrate")
+    model = as_joint(model)
+    source = model if simulate_from is None else as_joint(simulate_from)
     require_count("replications", replications, 10)
     if source is not model:
         both = {"model": model.observations, "simulate_from": source.observations}
         require_same_data(both, ordered=True)
+        if isinstance(model, JointModel) != isinstance(source, JointModel):
+            raise HazardzooError("A joint model and one factory's own cannot share outcomes.")
         if not set(model.prior_table) & set(source.prior_table):
             raise HazardzooError("The two models name no parameter in common.")
     source.sample_prior(100, random_seed=0)  # Refuses flat priors now, and not in every job.

@@ -1,6 +1,6 @@
 """`hz.compare`: how well each model predicts a unit of data that it has not seen."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any, Unpack
 
@@ -13,7 +13,7 @@ from hazardzoo.adapters.arviz import pareto_smoothed
 from hazardzoo.arrays import Bools, Floats, Seed
 from hazardzoo.core.fit import Fit
 from hazardzoo.core.fitting import Method, MethodOptions
-from hazardzoo.core.observations import Observations, Units
+from hazardzoo.core.observations import Observations, Units, View
 from hazardzoo.engines.diagnostics import MOST_PARETO_K
 from hazardzoo.errors import ConvergenceWarning, HazardzooError, listing, require_count, warn
 from hazardzoo.jobs.executors import Executor
@@ -22,7 +22,7 @@ from hazardzoo.progress import progress
 from hazardzoo.workflow.held_out import assign_folds, common_units
 from hazardzoo.workflow.many import by_name
 from hazardzoo.workflow.recipes import Recipe, Settings
-from hazardzoo.workflow.reweighting import require_fit
+from hazardzoo.workflow.reweighting import whole_fit
 
 _MOST_NUMBERS, _NUMBERS_AT_ONCE, _FORECAST_ORIGINS = 250_000_000, 20_000_000, 10
 _FEWEST_DRAWS = 100
@@ -51,7 +51,7 @@ def _leave_one_out(
 
 def _score_held_out(
     recipe: Recipe,
-    kind: type[Observations],
+    view: View,
     units: Units,
     hidden: Bools,
     scored: Bools,
@@ -61,7 +61,7 @@ def _score_held_out(
     cores: int,
 ) -> dict[str, Any]:
     whole = recipe.model()
-    observations = kind(whole.structure, whole.prior_table)
+    observations = view(whole.structure, whole.observations.priors)
     fit = settings.fit(recipe.model(observations.without(hidden[units.of])), seed, cores)
     points = fit.pooled_points(draws)
     parts = np.array_split(points, -(-len(points) * hidden.sum() // _NUMBERS_AT_ONCE))
@@ -75,6 +75,7 @@ def compare(
     fits: Mapping[Any, Fit] | Sequence[Fit],
     *,
     by: Any = None,
+    part: Hashable = None,
     folds: int | None = None,
     most_refits: int = 20,
     draws: int = 1000,
@@ -96,6 +97,9 @@ def compare(
         Fits by name.
     by : str, Series or dict, optional
         Hold out larger units: a column of any of the models, or each unit's group by its label.
+    part : str, optional
+        In joint models, score only this part's data. By default every part's are scored. Your own
+        observed variables are never held out.
     folds : int, optional
         Refit this many times, each without some whole units. By default one unit is left out at
         a time, by importance sampling. A daily series is always refitted, at `folds` (10) dates
@@ -130,15 +134,13 @@ def compare(
     >>> table.index.tolist(), table.attrs["unit"]
     (['sex + ulcer', 'sex'], 'subject')
     """
-    named = by_name(fits, "fits")
-    for fit in named.values():
-        require_fit(fit, "hz.compare")
+    named = {name: whole_fit(fit, "hz.compare") for name, fit in by_name(fits, "fits").items()}
     require_count("draws", draws)
     require_count("most_refits", most_refits, 0)
     if folds is not None:
         require_count("folds", folds, 2)
     settings = {name: Settings.like(fit, method, options) for name, fit in named.items()}
-    observations, units = common_units(named, by, folds)
+    observations, units = common_units(named, by, folds, part)
     study, first = Study(executor, directory, random_seed, progressbar), next(iter(named))
     labels, is_sequence = units[first].labels, observations[first].is_sequence
     scores = {name: np.full(len(labels), np.nan) for name in named}
@@ -160,10 +162,10 @@ def compare(
 
     recipes, jobs = {name: Recipe(fit.model) for name, fit in named.items()}, {}
     for (name, step), split in plans.items():
-        kind, seed = type(observations[name]), study.seed(step)
+        own, seed = observations[name], study.seed(step)
         recipe, unit, setting = recipes[name], units[name], settings[name]
-        task = partial(_score_held_out, recipe, kind, unit, *split, setting, draws, seed)
-        key = digest(recipe.key, kind.unit, unit.of, split, setting.key, draws, seed)
+        task = partial(_score_held_out, recipe, own.view, unit, *split, setting, draws, seed)
+        key = digest(recipe.key, own.unit, part, unit.of, split, setting.key, draws, seed)
         jobs[name, step] = Job(task, key)
     results, failures = study.run("Refitting", jobs)
     for (name, step), result in results.items():

@@ -1,6 +1,6 @@
 """The units that several fits have in common, and their division into folds."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from hazardzoo.arrays import Bools
 from hazardzoo.core.fit import Fit
+from hazardzoo.core.joint.observations import JointObservations
 from hazardzoo.core.observations import Observations, Units
 from hazardzoo.errors import DataError, HazardzooError, listing
 from hazardzoo.io import columns
@@ -18,7 +19,7 @@ def require_same_data(observations: Mapping[Any, Observations], *, ordered: bool
     ours = one.records()
     for name, other in others:
         theirs, problem = other.records(), ""
-        if type(other) is not type(one) or set(theirs) != set(ours):
+        if other.kind is not one.kind or set(theirs) != set(ours):
             problem = "their outcomes are of different kinds"
         elif len(absent := ours.index.symmetric_difference(theirs.index, sort=False)):
             problem = f"only one of them has {one.record}(s) {listing(absent.tolist())}"
@@ -65,10 +66,15 @@ def _groups(observations: list[Observations], by: Any) -> tuple[str, pd.Series |
 
 
 def common_units(
-    fits: Mapping[Any, Fit], by: Any, folds: int | None
+    fits: Mapping[Any, Fit], by: Any, folds: int | None, part: Hashable = None
 ) -> tuple[dict[Any, Observations], dict[Any, Units]]:
     """Check that the fits are of one data set, and give each its view of the same units."""
     whole = {name: fit.model.observations for name, fit in fits.items()}
+    if part is not None:
+        joint = {n: o.of_part(part) for n, o in whole.items() if isinstance(o, JointObservations)}
+        if not joint:
+            raise HazardzooError("`part` names a part of a joint model, and no fit here is of one.")
+        whole |= joint
     require_same_data(whole)
     every = list(whole.values())
     observations = {n: o.divided(every, folds) if by is None else o for n, o in whole.items()}

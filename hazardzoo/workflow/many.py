@@ -4,11 +4,12 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any, Unpack
 
 import pandas as pd
+import pymc as pm
 
 from hazardzoo.arrays import Seed
 from hazardzoo.core.fit import Fit
 from hazardzoo.core.fitting import FitOptions, Method
-from hazardzoo.core.model import Model
+from hazardzoo.core.joint.model import as_joint
 from hazardzoo.errors import ConvergenceWarning, HazardzooError, ModelWarning, listing, warn
 from hazardzoo.jobs.executors import Executor, Failure
 from hazardzoo.jobs.study import Folder, Study, report_failures
@@ -99,7 +100,7 @@ def fit_many(
     models: Any,
     method: Method = "nuts",
     *,
-    build: Callable[[Any], Model] | None = None,
+    build: Callable[[Any], pm.Model] | None = None,
     executor: Executor = None,
     directory: Folder = None,
     random_seed: Seed = None,
@@ -154,12 +155,12 @@ def fit_many(
             except Exception as error:
                 failures[name] = Failure.of(error).message
                 continue
-            if not isinstance(model, Model):
+            if not isinstance(model, pm.Model):
                 raise HazardzooError(
                     f"{name!r} is a {type(model).__name__}, not a model. Pass models from a "
                     "factory, or `build` to make them."
                 )
-            model.require_as_built("hz.fit_many")
+            model = as_joint(model)
             jobs[name] = FitJob(model, Settings.checked(model, method, options), study.seed(name))
     fits, failed = study.run("Fitting", jobs)
     report_failures(failures | failed, len(named))

@@ -1,6 +1,7 @@
 """What a study follows from fit to fit: parameters, curves, or the user's own functions."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -11,7 +12,10 @@ from hazardzoo.additive.fit import AdditiveFit
 from hazardzoo.additive.model import AdditiveModel
 from hazardzoo.additive.terms.base import Effect
 from hazardzoo.core.fit import Fit
+from hazardzoo.core.joint.model import JointFit, JointModel
+from hazardzoo.core.joint.priors import scores
 from hazardzoo.core.model import Model
+from hazardzoo.core.parts import prefix_of
 from hazardzoo.draws import SAMPLE
 from hazardzoo.errors import HazardzooError, suggestion
 
@@ -20,13 +24,20 @@ type Quantities = Quantity | Sequence[Quantity] | Mapping[str, Quantity] | None
 
 
 def effects_of(model: Model[Any]) -> dict[str, Effect]:
+    if isinstance(model, JointModel):
+        return {
+            prefix_of(part) + name: replace(effect, columns=first + effect.columns)
+            for part, first in model.structure.first_places().items()
+            for name, effect in effects_of(model.parts[part]).items()
+        }
     return model.structure.predictor.effects() if isinstance(model, AdditiveModel) else {}
 
 
 def _scalar_names(model: Model[Any]) -> list[str]:
     """Name the free parameters, and what the family derives from them."""
-    names = [name for name, entry in model.prior_table.items() if not entry.prior.is_fixed]
-    return [*names, *model.derived_names()]
+    names = [*model.prior_table.free, *model.derived_names()]
+    kept = scores(model.structure.live) if isinstance(model, JointModel) else []
+    return [name for name in names if name not in kept]
 
 
 def choose(model: Model[Any], quantities: Quantities) -> dict[str, Quantity]:
@@ -35,7 +46,8 @@ def choose(model: Model[Any], quantities: Quantities) -> dict[str, Quantity]:
     if quantities is None:
         curves = [name for name, effect in terms.items() if effect.basis and not effect.many]
         return {name: name for name in [*scalars, *curves]}
-    known = list(dict.fromkeys([*scalars, *model.prior_table, *terms]))
+    others = model.structure.shapes if isinstance(model, JointModel) else {}
+    known = list(dict.fromkeys([*scalars, *model.prior_table, *terms, *others]))
     if isinstance(quantities, Mapping):
         chosen = dict(quantities)
     else:
@@ -63,14 +75,16 @@ def evaluate(fit: Fit, chosen: Mapping[str, Quantity]) -> dict[str, xr.DataArray
     """Return each quantity's draws, with ``chain`` and ``draw`` first."""
     scalars, posterior = fit.scalars(), fit.idata["posterior"]
     sample = {dim: posterior[dim].to_numpy() for dim in SAMPLE}
-    found = {}
+    found, effects = {}, effects_of(fit.model)
     for name, quantity in chosen.items():
         if callable(quantity):
             values = quantity(fit)
-        elif quantity not in scalars and isinstance(fit, AdditiveFit):
+        elif quantity in scalars:
+            values = scalars[quantity]
+        elif quantity in effects and isinstance(fit, AdditiveFit | JointFit):
             values = fit.effect(quantity)
         else:
-            values = scalars[quantity]
+            values = posterior[quantity]
         shape = tuple(map(len, sample.values()))
         if isinstance(values, np.ndarray) and values.shape[:2] == shape:
             dims = [*SAMPLE, *(f"axis_{i}" for i in range(values.ndim - 2))]

@@ -11,10 +11,12 @@ import loky
 from hazardzoo.arrays import Seed
 from hazardzoo.core import fitting, storage
 from hazardzoo.core.fit import Fit
+from hazardzoo.core.joint.model import JointModel, presented
 from hazardzoo.core.model import Model
 from hazardzoo.core.specification import Structure
 from hazardzoo.families import family_of
 from hazardzoo.jobs.study import Job, digest
+from hazardzoo.priors import PriorTable
 
 # The options that change what a Laplace fit estimates.
 LAPLACE_CHOICES = frozenset({"smoothing", "integrate", "use_priors"})
@@ -26,12 +28,14 @@ class Recipe:
     """A model's specification and priors. `key` changes whenever the model does."""
 
     def __init__(self, model: Model) -> None:
-        self._kind, self._priors = type(model), model.prior_table
+        self._kind = type(model)
+        self._priors = PriorTable([]) if self._kind is JointModel else model.prior_table
         self._specification, self._structure = model.specification, model.structure
         self._structure_key, self.key = model.specification.digest, model.digest
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_structure": None}
+        # A joint model has code of the user's, so it travels whole.
+        return vars(self) | ({} if self._kind is JointModel else {"_structure": None})
 
     def model(self, structure: Structure | None = None) -> Model[Any]:
         """Build the model, or one with its priors on another structure."""
@@ -104,11 +108,13 @@ class FitJob(Job):
         fit = fitting.assemble(self._model, self._method, groups, info)
         if verdict is not None:
             fit.computation = verdict  # NUTS has needed it, and it is slow to find again.
-        return fit
+        return presented(fit)
 
     def save(self, result: Fit, path: Path) -> None:
-        result.save(path)
+        storage.write(self._model, result.idata, result.method, result.info, path)
 
     def load(self, path: Path) -> Fit:
         saved = storage.read(path)
-        return self._model.result_class(self._model, saved.idata, saved.method, saved.info)
+        return presented(
+            self._model.result_class(self._model, saved.idata, saved.method, saved.info)
+        )

@@ -1,7 +1,7 @@
 """Other priors without refitting: importance reweighting and power-scaling."""
 
 from collections.abc import Sequence
-from typing import Unpack, cast
+from typing import Any, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from hazardzoo.arrays import Floats, Seed
 from hazardzoo.core import fitting
 from hazardzoo.core.fit import Fit
 from hazardzoo.core.fitting import FitOptions, Method
+from hazardzoo.core.joint.model import JointFit, as_joint_fit, presented
 from hazardzoo.core.model import Model
 from hazardzoo.draws import SAMPLE
 from hazardzoo.engines.diagnostics import MOST_PARETO_K
@@ -48,7 +49,7 @@ def _edge_is_unseen(old: NamedPrior, new: NamedPrior, values: Floats, weights: F
     return False
 
 
-def reweighted[F: Fit](fit: F, model: Model[F], rng: np.random.Generator) -> F | str:
+def reweighted(fit: Fit, model: Model[Any], rng: np.random.Generator) -> Any:
     """Resample a fit's draws for the same model under other priors; or say why not."""
     if fit.method != "nuts":
         return f"draws by {fit.method} are too rough to reweight"
@@ -62,7 +63,8 @@ def reweighted[F: Fit](fit: F, model: Model[F], rng: np.random.Generator) -> F |
             return f"{name!r} is fixed under one of the priors"
         if new.range[0] < old.range[0] or new.range[1] > old.range[1]:
             return f"the new prior of {name!r} allows values that the old one did not"
-        values = old.read(posterior)
+        if (values := old.read(posterior)).ndim > 2:
+            return f"{name!r} is a vector"
         log_ratio += new.log_density(values) - old.log_density(values)
         changed.append((old, new, values))
     if not np.isfinite(log_ratio.max()):
@@ -83,7 +85,7 @@ def reweighted[F: Fit](fit: F, model: Model[F], rng: np.random.Generator) -> F |
     chosen = rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], marks))
     groups = {"posterior": model.to_dataset(fit.pooled_points()[chosen][None])}
     info = {"pareto_k": k, "ess": ess, "source_problems": fit.computation.problems}
-    return fitting.assemble(model, "reweighted", groups, info)
+    return presented(fitting.assemble(model, "reweighted", groups, info))
 
 
 def reweight[F: Fit](
@@ -120,22 +122,29 @@ def reweight[F: Fit](
     >>> hz.reweight(fit, {"ulcer": pz.Normal(0, 1)}, random_seed=1).method
     'reweighted'
     """
-    require_fit(fit, "hz.reweight")
-    model, rng = fit.model.with_priors(priors), np.random.default_rng(random_seed)
-    settings = Settings.like(fit, None, options)
-    if not isinstance(result := reweighted(fit, model, rng), str):
+    whole = whole_fit(fit, "hz.reweight")
+    model, rng = whole.model.with_priors(priors), np.random.default_rng(random_seed)
+    settings = Settings.like(whole, None, options)
+    if not isinstance(result := reweighted(whole, model, rng), str):
         return result
     method = cast(Method, settings.method)
     refit = fitting.fit(model, method, random_seed=rng, progressbar=progressbar, **settings.options)
     return refit.noting(f"The model was refitted, because {result}.")
 
 
-def require_fit(fit: object, what: str) -> None:
+def whole_fit(fit: object, what: str) -> Fit:
+    """Check a fit, and return it with the whole of the model that its draws came from."""
     if not isinstance(fit, Fit):
         raise HazardzooError(f"{what} takes the result of hz.fit, not a {type(fit).__name__}.")
     if fit.method == "prior":
         raise HazardzooError(f"{what} needs a posterior, and these are draws from the prior.")
-    fit.model.require_as_built(what)
+    whole = as_joint_fit(fit)
+    if fit.info.get("joint") and not isinstance(whole, JointFit):
+        raise HazardzooError(
+            f"{what} cannot include what was added to this model, since a saved fit holds no "
+            "code. Build the model again; `model.as_fit(fit.idata)` gives it these draws."
+        )
+    return whole
 
 
 def power_scale(
@@ -170,7 +179,7 @@ def power_scale(
     >>> hz.power_scale(fit).loc["ulcer", "diagnosis"]
     'the prior and the data may conflict'
     """
-    require_fit(fit, "hz.power_scale")
+    fit = whole_fit(fit, "hz.power_scale")
     if fit.method != "nuts":
         raise HazardzooError(
             f"Power-scaling needs draws by NUTS, not {fit.method}. Use hz.sensitivity, which "
@@ -181,11 +190,13 @@ def power_scale(
     scaled = [table[name] for name in table.matching(keys) if not table[name].prior.is_fixed]
     shape = fit.points.shape[:2]
     terms = (numeric.log_density(e.prior, e.read(posterior) ** (1 / e.power)) for e in scaled)
-    log_prior = sum(terms, np.zeros(shape))
+    log_prior = sum((term.reshape(*shape, -1).sum(axis=-1) for term in terms), np.zeros(shape))
     log_likelihood = fit.model.observations.total_log_likelihood(fit.pooled_points()).reshape(shape)
     sample = {dim: posterior[dim] for dim in SAMPLE}
     rows = {}
-    for name, values in measured.evaluate(fit, measured.choose(fit.model, quantities)).items():
+    for name, values in measured.evaluate(
+        presented(fit), measured.choose(fit.model, quantities)
+    ).items():
         own = {dim: values[dim] for dim in sample}
         entries = np.moveaxis(values.to_numpy().reshape(*values.shape[:2], -1), -1, 0)
         logs = (xr.DataArray(log, sample, list(sample)) for log in (log_prior, log_likelihood))

@@ -5,10 +5,13 @@ from itertools import product
 from typing import Any, Unpack
 
 import numpy as np
+import pymc as pm
 
 from hazardzoo.arrays import Seed
 from hazardzoo.core.fit import Fit
 from hazardzoo.core.fitting import FitOptions, Method
+from hazardzoo.core.joint.model import JointModel, as_joint, as_joint_fit
+from hazardzoo.core.joint.priors import scores
 from hazardzoo.core.model import Model
 from hazardzoo.draws import tails
 from hazardzoo.errors import HazardzooError, ModelWarning, PriorError, warn
@@ -16,18 +19,21 @@ from hazardzoo.jobs.executors import Executor
 from hazardzoo.jobs.study import Folder, Study, report_failures
 from hazardzoo.priors import PriorSpec, numeric
 from hazardzoo.priors.conversion import as_prior
+from hazardzoo.progress import announcing
 from hazardzoo.workflow import quantities as measured
 from hazardzoo.workflow.many import Fits, warn_of_unconverged
 from hazardzoo.workflow.quantities import Quantities
 from hazardzoo.workflow.recipes import LAPLACE_CHOICES, FitJob, Settings
-from hazardzoo.workflow.reweighting import require_fit, reweighted
+from hazardzoo.workflow.reweighting import reweighted, whole_fit
 from hazardzoo.workflow.sensitivity_result import ORIGINAL, Sensitivity
 
 _MOST_SETS = 1000
 
 
 def _default_sets(model: Model) -> dict[str, PriorSpec]:
-    free = [entry for entry in model.prior_table.values() if not entry.prior.is_fixed]
+    # To widen a non-centred effect's score would only restate the prior of its sd.
+    kept = scores(model.structure.live) if isinstance(model, JointModel) else []
+    free = [entry for name, entry in model.prior_table.free.items() if name not in kept]
     sets: dict[str, PriorSpec] = {
         name: {entry.stated_as: numeric.rescaled(entry.prior, factor) for entry in free}
         for name, factor in (("half as wide", 0.5), ("twice as wide", 2))
@@ -74,7 +80,7 @@ def _prior_sets(model: Model, priors: Any, grid: Any) -> dict[str, PriorSpec]:
 
 
 def sensitivity(
-    model: Model | Fit,
+    model: pm.Model | Fit,
     priors: Mapping[str, PriorSpec] | Sequence[PriorSpec] | None = None,
     *,
     grid: Mapping[str, Sequence[Any]] | None = None,
@@ -92,7 +98,7 @@ def sensitivity(
 
     Parameters
     ----------
-    model : Model or Fit
+    model : Model, pymc.Model or Fit
         Its own priors are the set "original". A fit is not made again.
     priors : dict or list, optional
         Sets of priors by name, each as `Model.with_priors` takes it; or presets' names. With
@@ -132,15 +138,15 @@ def sensitivity(
     ['five years']
     """
     fits: dict[str, Fit] = {}
-    if isinstance(model, Model):
-        base, settings = model, Settings.checked(model, method or "nuts", options)
+    if isinstance(model, pm.Model):
+        base = as_joint(model)
+        settings = Settings.checked(base, method or "nuts", options)
     else:
-        require_fit(model, "hz.sensitivity")
-        base, settings = model.model, Settings.like(model, method, options)
+        whole = whole_fit(model, "hz.sensitivity")
+        base, settings = whole.model, Settings.like(whole, method, options)
         # Otherwise the change of method would pass for an effect of the priors.
         if settings.method == model.method and not LAPLACE_CHOICES & set(options):
             fits[ORIGINAL] = model
-    base.require_as_built("hz.sensitivity")
     if settings.options.get("use_priors") is False:
         raise HazardzooError("A maximum likelihood fit uses no priors. Pass use_priors=True.")
     tails(prob)
@@ -156,7 +162,8 @@ def sensitivity(
     study = Study(executor, directory, random_seed, progressbar)
 
     def refit(names: list[str]) -> dict[str, str]:
-        jobs = {n: FitJob(models[n], settings, study.seed(n)) for n in names if n not in fits}
+        with announcing(progressbar):
+            jobs = {n: FitJob(models[n], settings, study.seed(n)) for n in names if n not in fits}
         found, failures = study.run("Fitting under each prior", jobs)
         if ORIGINAL in failures:
             raise HazardzooError(f"The fit under the original priors failed: {failures[ORIGINAL]}")
@@ -168,7 +175,7 @@ def sensitivity(
         refit([ORIGINAL])
         for name in list(models)[1:]:
             rng = np.random.default_rng(study.seed(name))
-            result = reweighted(fits[ORIGINAL], models[name], rng)
+            result = reweighted(as_joint_fit(fits[ORIGINAL]), models[name], rng)
             if isinstance(result, str):
                 reasons[name] = result
             else:

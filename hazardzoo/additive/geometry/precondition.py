@@ -16,7 +16,8 @@ from hazardzoo.additive.laplace.factorisation import BorderedFactor, SparseFacto
 from hazardzoo.additive.laplace.latent import LatentModel, Mode
 from hazardzoo.additive.laplace.marginal import Marginal
 from hazardzoo.additive.parameters import Block
-from hazardzoo.arrays import Floats, Ints
+from hazardzoo.arrays import Bools, Floats, Ints
+from hazardzoo.priors.prior import GIVEN, Prior
 from hazardzoo.progress import progress
 
 _WARP_SCORE, _MOST_CORRELATION, _PROBES = 1.5, 0.9, 16
@@ -157,6 +158,26 @@ def plan_transport(latent: LatentModel, progressbar: bool) -> TransportPlan:
     )
 
 
+def with_given(
+    plan: TransportPlan, places: Ints, origin: Floats, unit: Floats, drive: Bools
+) -> TransportPlan:
+    """Put first a coordinate for each given entry of the point, which has no prior here.
+
+    Those that `drive` move the other coefficients' means, once `with_drift` has measured how.
+    """
+    n, drivers = len(places), np.flatnonzero(drive)
+    return replace(
+        plan,
+        hyper_place=np.append(places, plan.hyper_place),
+        hyper_priors=np.append(np.tile(Prior(GIVEN).kernel_row() or [], n), plan.hyper_priors),
+        hyper_power=np.append(np.ones(n), plan.hyper_power),
+        hyper_warp=np.append(np.column_stack([origin, unit, np.zeros(n)]), plan.hyper_warp),
+        hyper_pairs=plan.hyper_pairs + n,
+        drivers=np.append(drivers, plan.drivers + n),
+        drift=np.vstack([np.zeros((len(drivers), len(plan.kind))), plan.drift]),
+    )
+
+
 def _effective(lower: sparse.csr_array, sizes: sparse.csr_array) -> sparse.csr_array:
     """Mark the links that matter, with each coordinate's sd taken from a few draws."""
     roots = np.sqrt(lower.diagonal())
@@ -175,7 +196,7 @@ def _warp(best: float, roots: Floats, values: Floats) -> tuple[float, float, flo
 
 
 def with_drift(
-    plan: TransportPlan, evaluate: Callable[[Floats], tuple[Floats, Floats]]
+    plan: TransportPlan, evaluate: Callable[[Floats], tuple[Floats, Floats]], centre: Floats
 ) -> TransportPlan:
     """Measure how the scores' means move with each driver, and make the transport follow them.
 
@@ -185,7 +206,7 @@ def with_drift(
     n_hyper, drift = len(plan.hyper_place), np.zeros(plan.drift.shape)
     half = np.random.default_rng(0).standard_normal((_PROBES, n_hyper + len(plan.kind)))
     half[:, :n_hyper] = 0
-    probes = np.vstack([half, -half])
+    probes = centre + np.vstack([half, -half])
     for row, j in zip(drift, plan.drivers, strict=True):
         step = np.eye(1, probes.shape[1], j)
         (high, above), (low, below) = evaluate(probes + step), evaluate(probes - step)

@@ -15,12 +15,17 @@ from hazardzoo.additive.blocks.fields import Field, Multiplier
 from hazardzoo.additive.blocks.process import Process, correlation
 from hazardzoo.additive.geometry import transport
 from hazardzoo.additive.geometry.field_density import FieldDensity, field_density
-from hazardzoo.additive.geometry.precondition import pack_multipliers, plan_transport, with_drift
+from hazardzoo.additive.geometry.precondition import (
+    pack_multipliers,
+    plan_transport,
+    with_drift,
+    with_given,
+)
 from hazardzoo.additive.geometry.transport_fields import linked_backward, linked_forward
 from hazardzoo.additive.laplace.latent import LatentModel
 from hazardzoo.additive.parameters import Block
 from hazardzoo.arrays import Floats
-from hazardzoo.engines.target import LogDensity, Target, compiled_once
+from hazardzoo.engines.target import LogDensity, PartTarget, compiled_once
 from hazardzoo.ops.kernel import Packed
 from hazardzoo.ops.programs import add
 from hazardzoo.priors.symbolic import distribution
@@ -36,13 +41,22 @@ def transport_kernels(blocks: Sequence[Block]) -> list[Kernel]:
 
 
 def additive_target(
-    latent: LatentModel, to_dataset: Callable[[Floats], xr.Dataset], progressbar: bool
-) -> Target:
-    """Put the likelihood's Ops behind a transport fitted to this posterior."""
-    has_fields = _has_fields(latent.blocks)
-    plan = plan_transport(latent, progressbar)
+    latent: LatentModel,
+    to_dataset: Callable[[Floats], xr.Dataset],
+    progressbar: bool,
+    spreads: Floats | None = None,
+) -> PartTarget:
+    """Put the likelihood's Ops behind a transport fitted to this posterior.
+
+    `spreads` is a point that holds the rough sds of any given coefficients, and otherwise zeros.
+    """
+    has_fields, size = _has_fields(latent.blocks), latent.parameters.size
+    places = [latent.parameters.places[name].ravel() for name in latent.priors.given]
+    given = np.concatenate([np.empty(0, int), *places])
+    sds = np.zeros(len(given)) if spreads is None else spreads[given]
+    origin, unit = latent.given[given] * (sds > 0), np.where(sds > 0, sds, 1)
+    plan = with_given(plan_transport(latent, progressbar), given, origin, unit, sds > 0)
     packed = plan.pack()
-    size = latent.parameters.size
     processes = [(b, b.prior) for b in latent.blocks if isinstance(b.prior, Process)]
     data = [*packed, *pack_fields(latent.blocks, size)]
     for block, process in processes:
@@ -52,10 +66,12 @@ def additive_target(
     # The priors that the kernels lack: each one's place in the point, its power, and itself.
     by_pymc = [(latent.scalars[i].index, 1.0, p) for i, p in latent.scalar_priors.by_pymc.items()]
     for i, prior in latent.hyper_priors.by_pymc.items():
-        by_pymc.append((int(plan.hyper_place[i]), latent.powers[i], prior))
+        by_pymc.append((size + latent.hypers[i].index, latent.powers[i], prior))
     graph = latent.likelihood.graph
 
-    def build(position: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+    def build(
+        position: TensorVariable, *inputs: TensorVariable
+    ) -> tuple[TensorVariable, TensorVariable]:
         point, log_prior, _ = transport.Transport()(position, *inputs[:2])
         terms = [log_prior[0]]
         if has_fields:
@@ -67,23 +83,34 @@ def additive_target(
             in_ranges = distances.reshape((effects.size, -1)) / reach
             matrix = correlation(process.kind, in_ranges, pt.exp)
             terms.append(pm.logp(pm.MvNormal.dist(pt.zeros_like(effects), sd**2 * matrix), effects))
-        return sum(terms, graph(point, *inputs[4 + 2 * len(processes) :]))
+        return sum(terms, graph(point, *inputs[4 + 2 * len(processes) :])), point
 
     priors = [(at, power, p.stored()) for at, power, p in by_pymc]
     variant = json.dumps([priors, [process.kind for _, process in processes], has_fields])
-    function = compiled_once(graph, variant, build, data, progressbar)
+    function = compiled_once(graph, variant, lambda *inputs: build(*inputs)[0], data, progressbar)
 
-    def expand(positions: Floats) -> xr.Dataset:
-        points = np.empty((*positions.shape[:2], len(plan.start)))
+    def to_points(positions: Floats) -> Floats:
+        points = np.empty((*positions.shape[:-1], len(plan.start)))
         forward, flat = transport.forward.compiled, points.reshape(-1, len(plan.start))
         for i, position in enumerate(np.ascontiguousarray(positions).reshape(len(flat), -1)):
             flat[i] = forward(position, *packed)[0]
-        return to_dataset(points)
+        return points
 
-    centre = np.zeros(len(latent.hypers) + latent.size)
+    own = np.zeros(len(latent.hypers) + latent.size)
+    centre = np.append((latent.given[given] - origin) / unit, own)
     if len(plan.drivers):
-        packed = with_drift(plan, LogDensity(function, data).evaluate).pack()
-    return Target(function, [*packed, *data[2:]], centre, expand, len(latent.hypers))
+        packed = with_drift(plan, LogDensity(function, data).evaluate, centre).pack()
+    return PartTarget(
+        function,
+        [*packed, *data[2:]],
+        centre,
+        lambda positions: to_dataset(to_points(positions)),
+        len(plan.hyper_place),
+        graph=build,
+        to_points=to_points,
+        origin=origin,
+        unit=unit,
+    )
 
 
 def pack_fields(blocks: Sequence[Block], first_hyper: int) -> Packed:

@@ -69,7 +69,8 @@ class Mode:
 class LatentModel:
     """Free coefficients (the *state*) and free hyperparameters, with their priors.
 
-    A coefficient that has no entry in `priors` was redundant, and stays at 0.
+    A coefficient that has no entry in `priors` was redundant, and stays at 0. What an enclosing
+    model gives is held at its value in the point `given`.
 
     Attributes
     ----------
@@ -79,35 +80,52 @@ class LatentModel:
         Turns the rest of the state into the grouped coefficients, meeting their constraints.
     """
 
-    def __init__(self, parameters: Parameters, likelihood: Likelihood, priors: PriorTable) -> None:
+    def __init__(
+        self,
+        parameters: Parameters,
+        likelihood: Likelihood,
+        priors: PriorTable,
+        given: Floats | None = None,
+    ) -> None:
         self.parameters, self.likelihood, self.priors = parameters, likelihood, priors
-        self.blocks = parameters.blocks
-        named = [c for c in parameters.coefficients if c.name in priors]
-        self.scalars = [c for c in named if not priors[c.name].prior.is_fixed]
-        self.hypers = [h for h in parameters.hypers if not priors[h.name].prior.is_fixed]
+        self.blocks = [b for b in parameters.blocks if b.name not in priors.given_blocks]
+        free = priors.free
+        self.scalars = [c for c in parameters.coefficients if c.name in free]
+        self.hypers = [h for h in parameters.hypers if h.name in free]
         self.scalar_priors = ScalarPriors([priors[c.name].prior for c in self.scalars])
         self.hyper_priors = ScalarPriors([priors[h.name].prior for h in self.hypers])
         self.powers = np.array([priors[h.name].power for h in self.hypers])
 
-        fixed = {name: entry.fixed_value for name, entry in priors.items() if entry.prior.is_fixed}
-        self.fixed_coefficients = np.zeros(parameters.size)
-        self.fixed_coefficients[[c.index for c in named]] = [fixed.get(c.name, 0) for c in named]
-        self.fixed_hyper = np.array([fixed.get(h.name, h.start) for h in parameters.hypers])
+        self.given, places = parameters.start() if given is None else given, parameters.places
+        fixed = np.append(np.zeros(parameters.size), [h.start for h in parameters.hypers])
+        for name in priors.given:
+            fixed[places[name]] = self.given[places[name]]
+        for name in (name for name, entry in priors.items() if entry.prior.is_fixed):
+            fixed[places[name]] = priors[name].fixed_value
+        self.fixed_coefficients, self.fixed_hyper = np.split(fixed, [parameters.size])
         self.hyper_place = np.array([h.index for h in self.hypers], dtype=int)
-        n_smooth = parameters.n_dense - len(parameters.coefficients)
-        self.place = np.array([*range(n_smooth), *(c.index for c in self.scalars)], dtype=int)
-        self.scalar_span = slice(n_smooth, len(self.place))
+
+        self.spans: dict[Block, slice] = {}
+        smooth: list[int] = []
+        for block in (b for b in self.blocks if not b.grouped):
+            self.spans[block] = slice(len(smooth), len(smooth) + block.indices.size)
+            smooth += range(block.span.start, block.span.stop)
+        self.place = np.array([*smooth, *(c.index for c in self.scalars)], dtype=int)
+        self.scalar_span = slice(len(smooth), len(self.place))
         self.size = self.n_dense = len(self.place)
 
-        self.spans = {block: block.span for block in self.blocks if not block.grouped}
         expansions = [sparse.csr_array((0, 0))]
-        for block in sorted((b for b in self.blocks if b.grouped), key=lambda b: b.first):
+        grouped = sorted((b for b in parameters.blocks if b.grouped), key=lambda b: b.first)
+        for block in grouped:
+            if block not in self.blocks:
+                expansions.append(sparse.csr_array((block.indices.size, 0)))
+                continue
             expansions.append(block.expansion)
             self.spans[block] = slice(self.size, self.size + block.expansion.shape[1])
             self.size = self.spans[block].stop
         self.expansion = sparse.csr_array(sparse.block_diag(expansions))
         self._contraction = sparse.csr_array(self.expansion.T)
-        self._expands = any(isinstance(b.prior, Field) for b in self.blocks if b.grouped)
+        self._expands = any(isinstance(b.prior, Field) or b not in self.blocks for b in grouped)
 
     def quadratic(self, mode: Mode) -> "LatentModel | None":
         """Return this posterior with its likelihood expanded about a mode, if that is accurate.
@@ -119,7 +137,7 @@ class LatentModel:
         if isinstance(self.likelihood, Quadratic) or self.parameters.likelihood_hypers or few_rows:
             return None
         expansion = Quadratic(self.likelihood, self.point(mode.state, mode.hyper))
-        return LatentModel(self.parameters, expansion, self.priors)
+        return LatentModel(self.parameters, expansion, self.priors, self.given)
 
     def start(self) -> tuple[Floats, Floats]:
         """Return a first state, and first unconstrained hyperparameters."""
@@ -149,6 +167,8 @@ class LatentModel:
         values[:, self.place[self.scalar_span]] = scalars
         grouped = draws[:, self.n_dense :]
         values[:, first:last] = (self.expansion @ grouped.T).T if self._expands else grouped
+        if self.priors.given_blocks:
+            values[:, first:last] += self.fixed_coefficients[first:]
         return values if state.ndim == 2 else values[0]
 
     def _reduced(self, grouped: Any) -> Any:

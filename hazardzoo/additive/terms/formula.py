@@ -26,7 +26,10 @@ _SPECIALS: dict[str, tuple[int, int, tuple[str, ...]]] = {
     "surface": (2, 2, ("knots",)),
     "strata": (1, 9, ()),
     "offset": (1, 1, ()),
+    "latent": (1, 1, ()),
 }
+# The column by which ``latent()`` finds each row's entry in its tensor.
+POSITION = "row of the data"
 _COLUMN_OPTIONS = ("by", "slope")
 _COUNTLESS = 10**9
 # What to write in place of other packages' functions.
@@ -262,6 +265,10 @@ def _special(call: Any, names: Mapping[str, str]) -> Special:
     if function == "frailty" and arguments:
         arguments, depths = _nested(arguments[0])
     columns = tuple(_column(tree, names) for tree in arguments)
+    if function == "latent":
+        if not isinstance(arguments[0], ast.Name):
+            raise FormulaError(f"{shown}: latent() takes a name. Do the arithmetic on the tensor.")
+        columns += (Expression.of_column(POSITION),)
     return Special(function, columns, column_options, options, depths)
 
 

@@ -11,6 +11,7 @@ from hazardzoo.additive.parameters import Parameters
 from hazardzoo.additive.terms.base import MAIN, Effect, Grouping, Term, TermContext
 from hazardzoo.additive.terms.formula import Formula, Special
 from hazardzoo.additive.terms.frailty import frailty_terms, spans_equations
+from hazardzoo.additive.terms.latent import Latent
 from hazardzoo.additive.terms.linear import Intercept, Linear, Offset
 from hazardzoo.additive.terms.smooth import Baseline, Smooth, Strength, Varying, correlate_steps
 from hazardzoo.additive.terms.spatial import SPATIAL
@@ -52,7 +53,7 @@ class Predictor:
         self.offsets = [
             Offset(entry.equations, call.arguments[0], context)
             for entry in entries
-            for call in entry.formula.calls("offset")
+            for call in (*entry.formula.calls("offset"), *entry.formula.calls("latent"))
         ]
         _reject_unavailable(entries, context)
         baselines: Sequence[Term] = (
@@ -215,6 +216,7 @@ def _effects_of(entry: Entry, centred: bool, context: TermContext) -> list[Term]
         terms += [shape, Strength(shape, context)]
     spatial = [c for c in formula.specials if c.function in SPATIAL]
     terms += [SPATIAL[c.function](prefix, equations, c, context) for c in spatial]
+    terms += [Latent(prefix, equations, call, context) for call in formula.calls("latent")]
     for call in formula.calls("frailty"):
         terms += frailty_terms(prefix, equations, call, context)
     return terms

@@ -1,6 +1,6 @@
 """`hz.ion_channel`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from hazardzoo.core.joint.building import built
 from hazardzoo.core.specification import Specification
-from hazardzoo.errors import DataError, DataWarning, HazardzooError, require_choice, warn
-from hazardzoo.families.channel.checks.identifiability import too_many_rates
+from hazardzoo.errors import DataError, HazardzooError, require_choice
 from hazardzoo.families.channel.data.sweeps import Sweeps, as_sweeps, require_signal
 from hazardzoo.families.channel.fit import ChannelModel
 from hazardzoo.families.channel.gating.scheme import Scheme
@@ -36,6 +36,7 @@ def ion_channel(
     baseline: str = "shared",
     drift: bool | str = False,
     priors: PriorSpec = None,
+    name: Hashable = None,
 ) -> ChannelModel:
     """Build a hidden Markov model of raw single-channel currents.
 
@@ -71,6 +72,9 @@ def ion_channel(
         A baseline that is linear in the time since a sweep began, with one slope or one a sweep.
     priors : dict, optional
         As for `Model.with_priors`.
+    name : str, optional
+        Inside ``with pm.Model():``, makes this a part of that model. A value in `priors` may
+        then be one of its variables or expressions, or another part.
 
     Returns
     -------
@@ -110,12 +114,7 @@ def ion_channel(
     }
     frame = sweep_frame(data.currents)
     structure = ChannelStructure(Specification.of("ion_channel", arguments, frame))
-    model = ChannelModel(structure, structure.default_priors().updated(priors))
-    for doubt in structure.doubts:
-        warn(f"{doubt} The data leave that in doubt: give openings='up' or 'down'.", DataWarning)
-    if excess := too_many_rates(structure, model.prior_table):
-        warn(excess, DataWarning)
-    return model
+    return built(ChannelModel, structure, priors, name, ChannelStructure)
 
 
 def _by_sweep(name: str, given: ArrayLike | None, count: int, least: float) -> list[float] | None:

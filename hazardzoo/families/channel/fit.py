@@ -16,8 +16,8 @@ from hazardzoo.core.fit import Fit
 from hazardzoo.core.parametric import Mode, ParametricModel
 from hazardzoo.core.per_draw import Drawing
 from hazardzoo.engines.diagnostics import Diagnostics
-from hazardzoo.engines.target import Target
-from hazardzoo.errors import HazardzooError
+from hazardzoo.engines.target import PartTarget
+from hazardzoo.errors import DataWarning, HazardzooError, warn
 from hazardzoo.families.channel import likelihood_ratio, modes, plots, predict
 from hazardzoo.families.channel.checks import concerns, identifiability, record
 from hazardzoo.families.channel.gating.scheme import Scheme
@@ -396,6 +396,14 @@ class ChannelModel(ParametricModel[ChannelFit]):
         kept = {entry.stated_as: entry.prior for entry in stated if entry.name in defaults}
         return type(self)(structure, defaults.updated(kept))
 
+    def warn_of_data(self) -> None:
+        for doubt in self.structure.doubts:
+            warn(
+                f"{doubt} The data leave that in doubt: give openings='up' or 'down'.", DataWarning
+            )
+        if excess := identifiability.too_many_rates(self.structure, self.prior_table):
+            warn(excess, DataWarning)
+
     def _data_concerns(self) -> Iterable[str]:
         return record.concerns(self.structure)
 
@@ -432,9 +440,9 @@ class ChannelModel(ParametricModel[ChannelFit]):
         # The checks try a channel more, which with three states is no longer a small chain.
         return [*own, Forward.kernel] if len(self.scheme.states) > 2 else own
 
-    def target(self, progressbar: bool) -> Target:
+    def target(self, progressbar: bool) -> PartTarget:
         target = super().target(progressbar)
-        if self.is_extended:
+        if self.prior_table.given:
             return target
         mode = self.mode()
 

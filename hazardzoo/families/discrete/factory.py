@@ -1,11 +1,13 @@
 """`hz.discrete_duration`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from datetime import date
 from typing import Any
 
 import pandas as pd
 
+from hazardzoo.additive.terms.latent import with_latent_columns
+from hazardzoo.core.joint.building import built
 from hazardzoo.core.specification import Specification
 from hazardzoo.events import durations
 from hazardzoo.families.discrete.fit import DiscreteDurationModel
@@ -37,12 +39,13 @@ def discrete_duration(
     correlated_steps: bool = False,
     missing: str = "error",
     priors: PriorSpec = None,
+    name: Hashable = None,
 ) -> DiscreteDurationModel:
     """Build a model of the chance of an event in each period, given that it is reached.
 
     Parameters
     ----------
-    data, formula, time, event, entry, id, causes, censored, terminal, graph, missing, priors
+    data, formula, time, event, entry, id, causes, censored, terminal, graph, missing, priors, name
         As for `survival`. Here ``baseline`` and ``tv`` are first-order random walks by default,
         and ``damped(x)`` is a smooth whose strength changes over time.
     width : float
@@ -81,8 +84,9 @@ def discrete_duration(
     arguments = {"formula": formula, **layout, **coding, **periods}
     arguments |= {"person_period": person_period, "correlated_steps": correlated_steps}
     arguments |= {} if terminal is None else {"terminal": terminal}
+    data = with_latent_columns(data, formula, name)
     data, dating, notes = durations.counted(data, [time], entry, id, origin, time_unit, missing)
     specification = Specification.of("discrete_duration", arguments | dating, data)
     structure = discrete_structure(specification, graph)
     structure.notes[:0] = notes
-    return DiscreteDurationModel.new(structure, priors)
+    return built(DiscreteDurationModel, structure, priors, name, discrete_structure)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from hazardzoo.additive.new_data import covariates
 from hazardzoo.additive.predict import Options
+from hazardzoo.additive.terms.formula import POSITION
 from hazardzoo.arrays import Bools, Floats, Ints
 from hazardzoo.errors import DataError, DataWarning, HazardzooError, warn
 from hazardzoo.events import durations
@@ -59,6 +60,11 @@ def first_risks(
     """Return first spells, and their posterior mean risks as subjects by times by causes."""
     arguments, spells = structure.specification.arguments, structure.spells
     names = covariates(structure.predictor)
+    if data is None and POSITION in spells.frame:
+        raise HazardzooError(
+            "A latent() term was estimated from the very outcomes to be predicted. Pass `data`, "
+            "with a column of its values."
+        )
     if data is not None:
         entry, id, origin, unit = map(arguments.get, ("entry", "id", "origin", "time_unit"))
         data = durations.counted(data, [arguments["time"]], entry, id, origin, unit)[0]

@@ -1,11 +1,13 @@
 """`hz.survival` and `hz.multistate`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from datetime import date
 from typing import Any
 
 import pandas as pd
 
+from hazardzoo.additive.terms.latent import with_latent_columns
+from hazardzoo.core.joint.building import built
 from hazardzoo.core.specification import Specification
 from hazardzoo.events import durations
 from hazardzoo.families.multistate.fit import EventHistoryModel
@@ -32,6 +34,7 @@ def survival(
     grid: int | Sequence[float] | None = None,
     missing: str = "error",
     priors: PriorSpec = None,
+    name: Hashable = None,
 ) -> EventHistoryModel:
     """Build a model of the time to one event, to competing events, or to recurrent events.
 
@@ -74,6 +77,9 @@ def survival(
         What to do about rows with missing values. Dropping warns, with a count.
     priors : dict or str, optional
         As for `Model.with_priors`.
+    name : str, optional
+        Inside ``with pm.Model():``, makes this a part of that model. A value in `priors` may
+        then be one of its variables or expressions, or another part.
 
     Returns
     -------
@@ -95,10 +101,11 @@ def survival(
     coding = {"causes": columns.label_mapping(causes), "censored": censored}
     arguments = {"formula": formula, **layout, **coding, "grid": grid, "missing": missing}
     arguments |= {} if terminal is None else {"terminal": terminal}
+    data = with_latent_columns(data, formula, name)
     data, dating, notes = durations.counted(data, [time], entry, id, origin, time_unit, missing)
     structure = survival_structure(Specification.of("survival", arguments | dating, data), graph)
     structure.notes[:0] = notes
-    return EventHistoryModel.new(structure, priors)
+    return built(EventHistoryModel, structure, priors, name, survival_structure)
 
 
 def multistate(
@@ -119,6 +126,7 @@ def multistate(
     grid: int | Sequence[float] | None = None,
     missing: str = "error",
     priors: PriorSpec = None,
+    name: Hashable = None,
 ) -> EventHistoryModel:
     """Build a model of the hazards of moving between states.
 
@@ -142,7 +150,7 @@ def multistate(
     entered : str, optional
         The column of the time at which the current state was entered, if that can be before a
         subject's first row.
-    origin, time_unit, graph, grid, missing, priors
+    origin, time_unit, graph, grid, missing, priors, name
         As for `survival`. Dates count by default from each subject's first `start`.
 
     Returns
@@ -162,10 +170,11 @@ def multistate(
     arguments |= {"from_state": from_state, "to_state": to_state, "clock": clock}
     arguments |= {"entered": entered, "grid": grid, "missing": missing}
     arguments["transitions"] = [transitions] if isinstance(transitions, str) else transitions
+    data = with_latent_columns(data, formula, name)
     data, dating, notes = durations.counted(
         data, [stop], start, id, origin, time_unit, missing, entered
     )
     specification = Specification.of("multistate", arguments | dating, data)
     structure = multistate_structure(specification, graph)
     structure.notes[:0] = notes
-    return EventHistoryModel.new(structure, priors)
+    return built(EventHistoryModel, structure, priors, name, multistate_structure)

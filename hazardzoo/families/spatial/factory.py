@@ -1,7 +1,11 @@
 """`hz.disease_map` and `hz.area_regression`."""
 
+from collections.abc import Hashable
+
 import pandas as pd
 
+from hazardzoo.additive.terms.latent import with_latent_columns
+from hazardzoo.core.joint.building import built
 from hazardzoo.core.specification import Specification
 from hazardzoo.families.spatial.fit import AreaModel
 from hazardzoo.families.spatial.structure import disease_structure, regression_structure
@@ -21,6 +25,7 @@ def disease_map(
     preset: str | None = None,
     missing: str = "error",
     priors: PriorSpec = None,
+    name: Hashable = None,
 ) -> AreaModel:
     """Build a model of counts by region, to smooth their standardised ratios.
 
@@ -45,6 +50,9 @@ def disease_map(
         What to do about rows with missing covariates.
     priors : dict or str, optional
         As for `Model.with_priors`.
+    name : str, optional
+        Inside ``with pm.Model():``, makes this a part of that model. A value in `priors` may
+        then be one of its variables or expressions, or another part.
 
     Returns
     -------
@@ -63,9 +71,9 @@ def disease_map(
     """
     arguments = {"formula": formula, "observed": observed, "expected": expected}
     arguments |= {"population": population, "family": family, "preset": preset, "missing": missing}
+    data = with_latent_columns(data, formula, name)
     structure = disease_structure(Specification.of("disease_map", arguments, data), graph)
-    model = AreaModel.new(structure, preset or priors)
-    return model.with_priors(priors) if preset and priors else model
+    return built(AreaModel, structure, priors, name, disease_structure, preset)
 
 
 def area_regression(
@@ -77,6 +85,7 @@ def area_regression(
     graph: Graph | None = None,
     missing: str = "error",
     priors: PriorSpec = None,
+    name: Hashable = None,
 ) -> AreaModel:
     """Build a model of areas' log risks that were estimated with known variances.
 
@@ -90,7 +99,7 @@ def area_regression(
         Such as ``"sulfate + surface(x, y) + frailty(area)"``.
     estimate, variance : str
         Column names.
-    graph, missing, priors
+    graph, missing, priors, name
         As for `disease_map`.
 
     Returns
@@ -107,5 +116,6 @@ def area_regression(
     ['Intercept', 'frailty(row).sd']
     """
     arguments = {"formula": formula, "estimate": estimate, "variance": variance, "missing": missing}
+    data = with_latent_columns(data, formula, name)
     structure = regression_structure(Specification.of("area_regression", arguments, data), graph)
-    return AreaModel.new(structure, priors)
+    return built(AreaModel, structure, priors, name, regression_structure)

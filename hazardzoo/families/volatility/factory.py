@@ -1,5 +1,8 @@
 """`hz.ou_volatility` and `hz.latent_volatility`."""
 
+from collections.abc import Hashable
+
+from hazardzoo.core.joint.building import built
 from hazardzoo.core.specification import Specification
 from hazardzoo.errors import HazardzooError, require_choice, require_count
 from hazardzoo.families.volatility.data import daily, variances
@@ -20,6 +23,7 @@ def ou_volatility(
     sandwich: bool | None = None,
     nonpositive: str = "error",
     priors: PriorSpec = None,
+    name: Hashable = None,
 ) -> VolatilityModel:
     """Model daily realised variance as actual variance, a sum of OU processes, plus error.
 
@@ -47,6 +51,9 @@ def ou_volatility(
         As for `Model.with_priors`. The names are ``mean``, ``ou1.rate`` (per day), ``ou2.gap``
         (its rate is ``1 + gap`` times the one before), ``ou1.sd``, ``ou2.sd`` and so on, and on
         the log scale ``noise.sd``.
+    name : str, optional
+        Inside ``with pm.Model():``, makes this a part of that model. A value in `priors` may
+        then be one of its variables or expressions, or another part.
 
     Returns
     -------
@@ -73,7 +80,7 @@ def ou_volatility(
     arguments["nonpositive"] = nonpositive
     table = variances.realised_table(realised_variance, returns_per_day, quarticity)
     structure = VolatilityStructure(Specification.of("ou_volatility", arguments, table))
-    return VolatilityModel.new(structure, priors)
+    return built(VolatilityModel, structure, priors, name, VolatilityStructure)
 
 
 def latent_volatility(
@@ -84,6 +91,7 @@ def latent_volatility(
     leverage: bool = True,
     dist: str = "t",
     priors: PriorSpec = None,
+    name: Hashable = None,
 ) -> LatentVolatilityModel:
     """Model daily returns whose log variance is an unseen OU process.
 
@@ -104,6 +112,9 @@ def latent_volatility(
         As for `Model.with_priors`. The names are ``drift``, ``risk_premium``, ``mean`` (of log
         variance), ``ou1.rate``, ``ou1.sd``, ``leverage`` and ``excess_df`` (degrees of freedom
         above 2).
+    name : str, optional
+        Inside ``with pm.Model():``, makes this a part of that model. A value in `priors` may
+        then be one of its variables or expressions, or another part.
 
     Returns
     -------
@@ -118,9 +129,9 @@ def latent_volatility(
     """
     require_choice("dist", dist, ["t", "normal"])
     switches = {"drift": drift, "risk_premium": risk_premium, "leverage": leverage}
-    for name, switch in switches.items():
-        require_choice(name, switch, [True, False])
+    for option, switch in switches.items():
+        require_choice(option, switch, [True, False])
     arguments = {name: bool(switch) for name, switch in switches.items()} | {"dist": dist}
     table = daily.as_series(returns, "returns").to_frame("returns")
     structure = LatentStructure(Specification.of("latent_volatility", arguments, table))
-    return LatentVolatilityModel.new(structure, priors)
+    return built(LatentVolatilityModel, structure, priors, name, LatentStructure)

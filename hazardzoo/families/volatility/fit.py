@@ -12,7 +12,7 @@ from hazardzoo.core.fit import Fit
 from hazardzoo.core.parametric import ParametricModel
 from hazardzoo.core.per_draw import DrawOptions
 from hazardzoo.engines.diagnostics import Diagnostics
-from hazardzoo.engines.target import Target
+from hazardzoo.engines.target import PartTarget
 from hazardzoo.families.volatility import checks, plots, predict, shear
 from hazardzoo.families.volatility.data.daily import SeriesLike
 from hazardzoo.families.volatility.geometry import straightened
@@ -472,8 +472,8 @@ class VolatilityModel(SeriesModel[VolatilityFit]):
         ]
         return [*own, *(() if method == "laplace" else shear.KERNELS), *smoothing.KERNELS]
 
-    def target(self, progressbar: bool) -> Target:
-        if self.is_extended:
+    def target(self, progressbar: bool) -> PartTarget:
+        if self.prior_table.given:
             return super().target(progressbar)
         return straightened(self, self.structure, progressbar)
 

@@ -1,12 +1,14 @@
 """The coordinates in which NUTS and ADVI fit `hz.ou_volatility`."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from hazardzoo.arrays import Floats
 from hazardzoo.core.parametric import ParametricModel
-from hazardzoo.engines.target import Target, compiled_once
+from hazardzoo.engines.target import PartTarget, compiled_once
 from hazardzoo.families.volatility import shear
 from hazardzoo.families.volatility.structure import VolatilityStructure
 
@@ -16,7 +18,7 @@ _graph = shear.Sheared().total
 
 def straightened(
     model: ParametricModel[Any], structure: VolatilityStructure, progressbar: bool
-) -> Target:
+) -> PartTarget:
     """Whiten at the mode; then shear, if the priors leave the values' logs linear in position."""
     mode = model.mode(progressbar=progressbar)
     whitened = model.whitened(mode.free, mode.root, 1.0, progressbar)
@@ -38,13 +40,18 @@ def straightened(
         return whitened  # A scale is fixed, so they cannot all move together.
     settings = np.array([structure.series.form, size, np.median(structure.series.noise), _LAG])
     packed = shear.pack(settings, origin, rows, direction)
-    data = [np.array([whitened.function.address, whitened.table.ctypes.data], np.uint64), *packed]
-    return Target(
-        compiled_once(_graph, "sheared", _graph, data, progressbar),
-        data,
-        whitened.centre,
-        # By holding `whitened`, this also keeps those two addresses valid.
-        lambda z: whitened.to_dataset(
-            np.apply_along_axis(lambda x: shear.bend(x, *packed)[0], -1, z)
-        ),
+    addresses = np.array([whitened.function.address, whitened.table.ctypes.data], np.uint64)
+    data = [addresses, *packed, *whitened.data]
+
+    def bent(z: Floats) -> Floats:
+        return np.apply_along_axis(lambda x: shear.bend(x, *packed)[0], -1, z)
+
+    return replace(
+        whitened,
+        function=compiled_once(_graph, "sheared", _graph, data[:3], progressbar),
+        data=data,
+        # By holding `whitened`, these also keep the two addresses valid.
+        to_dataset=lambda z: whitened.to_dataset(bent(z)),
+        to_points=lambda z: whitened.to_points(bent(z)),
+        graph=lambda z, *inputs: whitened.graph(shear.Bend()(z, *inputs[1:3])[0], *inputs[3:]),
     )

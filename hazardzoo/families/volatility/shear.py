@@ -9,17 +9,17 @@ import math
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
 from hazardzoo.arrays import Floats, Ints
+from hazardzoo.ops.calls import ADDRESSES, call_density
 from hazardzoo.ops.kalman import system
 from hazardzoo.ops.kernel import (
     INTS,
     REAL,
     REALS,
     VECTOR,
+    KernelOp,
     Packed,
     TotalOp,
     helper,
@@ -27,7 +27,6 @@ from hazardzoo.ops.kernel import (
     real_field,
 )
 
-_ADDRESSES = types.Array(types.uint64, 1, "C", readonly=True)
 _SETTINGS, _AT_ORIGIN, _DIRECTION, _TANGENT, _ORIGIN, _ROWS = range(6)
 
 
@@ -88,23 +87,6 @@ def bend(position: Floats, ints: Ints, reals: Floats) -> tuple[Floats, Floats]:
     return moved, slope
 
 
-@intrinsic
-def _call(_context: Any, function: Any, position: Any, gradient: Any, value: Any, data: Any) -> Any:
-    """Call a `Target`'s C function, given its address and that of its data; return its status."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        arrays = [
-            context.make_array(kind)(context, builder, array)
-            for kind, array in zip(signature.args[1:4], arguments[1:4], strict=True)
-        ]
-        passed = [arrays[0].nitems, *(array.data for array in arrays)]
-        passed.append(builder.inttoptr(arguments[4], passed[-1].type))
-        kind = ir.FunctionType(ir.IntType(64), [argument.type for argument in passed])
-        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), passed)
-
-    return types.int64(function, position, gradient, value, data), generate
-
-
 @helper
 def _pull_back(gradient: Floats, direction: Floats, slope: Floats) -> None:
     along = 0.0
@@ -114,14 +96,14 @@ def _pull_back(gradient: Floats, direction: Floats, slope: Floats) -> None:
         gradient[i] -= along * slope[i]
 
 
-@kernel(REALS, REALS, _ADDRESSES, INTS, REALS)
+@kernel(REALS, REALS, ADDRESSES, INTS, REALS)
 def _value_and_gradient(
     position: Floats, _weights: Floats, addresses: Ints, ints: Ints, reals: Floats
 ) -> tuple[Floats, Floats]:
     moved, slope = bend(position, ints, reals)
     result = np.empty(1 + position.size)
     value, gradient = result[:1], result[1:]
-    if _call(addresses[0], moved, gradient, value, addresses[1]):
+    if call_density(addresses[0], moved, gradient, value, addresses[1]):
         value[0] = -np.inf
     _pull_back(gradient, real_field(ints, reals, _DIRECTION), slope)
     return value, gradient
@@ -137,3 +119,14 @@ class Sheared(TotalOp):
     """
 
     kernel = _value_and_gradient
+
+
+class Bend(KernelOp):
+    """The ordinary position, for a graph that needs the parameters themselves."""
+
+    kernel = bend
+    n_outputs = 2
+
+    def pull_first(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> Any:
+        direction = real_field(inputs[1], inputs[2], _DIRECTION)
+        return cotangents[0] - (cotangents[0] * direction).sum() * outputs[1]

@@ -1,0 +1,1 @@
+"""Any PyMC model, with the families' models as its parts."""
