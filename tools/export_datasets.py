@@ -22,6 +22,7 @@ TABLES = {
     "melanoma.csv": "MASS::Melanoma",
     "cgd.csv": "survival::cgd",
     "veteran.csv": "survival::veteran",
+    "pbcseq.csv": "survival::pbcseq",
     "bmt.csv": "{data(bmt, package = 'KMsurv'); bmt}",
     # Steps between times compress far better than the times do.
     "usdchf.csv.xz": "{x <- timeSeries::USDCHF; data.frame("

@@ -15,6 +15,7 @@ __all__ = [
     "cgd",
     "melanoma",
     "nc_sids",
+    "pbcseq",
     "simulate_cohort",
     "simulate_sleep",
     "sleep_log_hazards",
@@ -109,6 +110,31 @@ def veteran() -> pd.DataFrame:
     128
     """
     return _read("veteran")
+
+
+def pbcseq() -> pd.DataFrame:
+    """Load 1,945 visits of 312 patients in the Mayo Clinic's trial in primary biliary cirrhosis.
+
+    Analysed by Murtaugh et al. (1994); published by Therneau & Grambsch (2000). Tests are more
+    often missing at the last visit before death or a transplant, so not at random.
+
+    Returns
+    -------
+    DataFrame
+        One row a visit. Of the patient: ``id``; ``futime``, the days of follow-up; ``status`` at
+        its end (0 censored, 1 transplant, 2 died); ``trt`` (1 D-penicillamine, 0 placebo); ``age``
+        and ``sex``. Of the visit: its ``day``; ``bili``, serum bilirubin in mg/dl; ``albumin``,
+        ``alk.phos``, ``ascites``, ``ast``, ``chol``, ``edema``, ``hepato``, ``platelet``,
+        ``protime``, ``spiders`` and ``stage``.
+
+    Examples
+    --------
+    >>> import hazardzoo as hz
+    >>> visits = hz.datasets.pbcseq()
+    >>> len(visits), visits.groupby("id")["status"].first().value_counts().to_dict()
+    (1945, {0: 143, 2: 140, 1: 29})
+    """
+    return _read("pbcseq")
 
 
 def nc_sids() -> tuple[pd.DataFrame, Graph]:
