@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from hazardzoo import limits
 from hazardzoo.additive import areas, other_modes, plots, prior_shape
 from hazardzoo.additive.concerns import method_notes, prior_sets_estimates
 from hazardzoo.additive.laplace.checks import check_integration
@@ -17,13 +16,12 @@ from hazardzoo.additive.model import AdditiveModel
 from hazardzoo.additive.predict import effect_draws
 from hazardzoo.additive.terms.spatial import kept_graph
 from hazardzoo.arrays import Floats
+from hazardzoo.core import log_densities
 from hazardzoo.core.fit import Fit
-from hazardzoo.core.observations import Units
 from hazardzoo.draws import labelled, thinned
 from hazardzoo.engines.diagnostics import Diagnostics
 from hazardzoo.geo.graph import Graph
 from hazardzoo.plotting import Figure
-from hazardzoo.progress import progress
 
 _CHECK_DRAWS = 200
 
@@ -57,7 +55,8 @@ class AdditiveFit(Fit):
         True
         """
         self._laplace_only("`sandwich`")
-        idata = self.idata.copy()
+        # Any stored densities are those of the draws that are replaced.
+        idata = self.idata.drop_nodes(log_densities.GROUPS, errors="ignore")
         idata["posterior"] = idata["sandwich"].to_dataset()
         return type(self)(self.model, idata, self.method, self.info | {"bands": "sandwich"})
 
@@ -106,12 +105,9 @@ class AdditiveFit(Fit):
         ('chain', 'draw', 'region')
         """
         observations, kept = self.model.observations, thinned(self.points, draws)
-        column = observations.natural_grouping()
-        labels = observations.records().index if column is None else observations.column(column)
-        units, points = Units.grouping(observations.unit, labels), self.pooled_points(draws)
-        limits.require_room_for_prediction(len(points), len(units), summary=False)
-        with progress("Log likelihood", len(points), show=progressbar) as bar:
-            values = observations.log_likelihood(points, units, None, bar)
+        units, points = log_densities.default_units(observations), self.pooled_points(draws)
+        remedy = "Ask for fewer `draws`."
+        values = log_densities.unit_densities(observations, units, points, remedy, progressbar)
         coords = {"chain": np.arange(len(self.points)), "draw": kept, units.name: units.labels}
         return labelled(values, coords, "log_likelihood")
 

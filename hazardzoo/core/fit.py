@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from hazardzoo.arrays import Floats, Seed
-from hazardzoo.core import plots, storage
+from hazardzoo.core import display, log_densities, plots, storage
 from hazardzoo.core.concerns import collected
 from hazardzoo.core.model import Model
 from hazardzoo.core.summary import Summary
@@ -52,6 +52,9 @@ class Fit:
             f"<{type(self).__name__} of hz.{self.model.specification.factory} by {self.method}: "
             f"{sizes['chain']} x {sizes['draw']} draws>"
         )
+
+    def _repr_html_(self) -> str:
+        return display.fit_html(repr(self).strip("<>"), self.summary(), self.diagnostics())
 
     @property
     def posterior(self) -> xr.Dataset:
@@ -150,6 +153,44 @@ class Fit:
         (1, 400)
         """
         return dict(zip(*self._scalars("posterior"), strict=True))
+
+    def store_log_densities(self, *, progressbar: bool = True) -> xr.DataTree:
+        """Add the groups ``log_likelihood`` and ``log_prior`` to `idata`, for ArviZ.
+
+        ``az.loo``, ``az.compare`` and ``az.psense_summary`` then need no further arguments. The
+        log likelihood is by the unit that `compare` holds out, with its own random effects
+        integrated out. A day's density is given only the earlier days. The log prior has the
+        free priors of `Model.priors`. Both cover every draw, and are saved with the fit.
+
+        Parameters
+        ----------
+        progressbar : bool
+
+        Returns
+        -------
+        xarray.DataTree
+            `idata` itself.
+
+        Examples
+        --------
+        >>> import arviz as az, hazardzoo as hz
+        >>> model = hz.survival(hz.datasets.melanoma(), "ulcer", time="time", event="died")
+        >>> fit = hz.fit(model, method="laplace", random_seed=1)
+        >>> int(az.loo(fit.store_log_densities()).n_data_points)
+        205
+        """
+        model, posterior = self.model, self.posterior
+        if self.method == "prior":
+            raise HazardzooError(
+                "store_log_densities needs a posterior, and these are draws from the prior. Use "
+                "hz.fit."
+            )
+        model.require_as_built("store_log_densities")
+        self.idata["log_likelihood"] = log_densities.log_likelihood(
+            model.observations, self.points, posterior, progressbar
+        )
+        self.idata["log_prior"] = log_densities.log_prior(model.prior_table, posterior)
+        return self.idata
 
     def noting(self, note: str) -> Self:
         """Return this fit with one more note in its diagnostics."""

@@ -11,6 +11,7 @@ import xarray as xr
 from hazardzoo.arrays import Floats
 from hazardzoo.engines.mixing import mixing
 from hazardzoo.errors import listing
+from hazardzoo.io import markup
 
 MOST_R_HAT, LEAST_ESS, MOST_PARETO_K = 1.01, 400, 0.7
 # In posterior sds.
@@ -73,6 +74,12 @@ class Diagnostics:
             for text in texts
         ]
         return "\n".join([self.verdict, *lines])
+
+    def _repr_html_(self) -> str:
+        groups = {"Concern": self.concerns, "Problem": self.problems}
+        groups |= {"Passed": self.passed, "Note": self.notes}
+        rows = [(tag, text) for tag, texts in groups.items() for text in texts]
+        return markup.panel(markup.heading(self.verdict), markup.table(rows))
 
 
 def _flattened(posterior: xr.Dataset) -> Iterator[tuple[str, Floats]]:
