@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from hazardzoo.arrays import Bools, Floats, Ints
 from hazardzoo.core.specification import Structure
+from hazardzoo.errors import DataError
 from hazardzoo.ops.kernel import Packed, PythonOp
 from hazardzoo.priors.table import PriorTable
 
@@ -62,10 +63,19 @@ def packed_value(
     packed: Sequence[TensorVariable],
     pack: Callable[[Floats], Packed],
 ) -> Sequence[TensorVariable]:
-    """Return the real outcomes, already `packed`; or pack others, as ``pm.logp`` may ask."""
-    if isinstance(value, Constant) and np.array_equal(value.data, observed):
-        return packed
-    return PythonOp(pack, ["uint32", "float64"])(value)
+    """Return the real outcomes, already `packed`; or pack others, as ``pm.observe`` may ask."""
+
+    def checked(outcomes: Floats) -> Packed:
+        if outcomes.shape != observed.shape:
+            raise DataError(
+                f"The outcomes have shape {outcomes.shape}, and the model's {observed.shape}. For "
+                "other rows, build another model."
+            )
+        return pack(outcomes)
+
+    if not isinstance(value, Constant):
+        return PythonOp(checked, ["uint32", "float64"])(value)
+    return packed if np.array_equal(value.data, observed) else checked(value.data).shared()
 
 
 class Observations(ABC):

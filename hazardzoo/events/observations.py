@@ -87,6 +87,7 @@ class SubjectObservations(AdditiveObservations):
             signature="(p),(i),(r)->(n,k)",
             observed=observed,
             dims=("spell", "outcome"),
+            class_name="EventHistory",
         )
 
     def simulate(self, point: Floats, rng: np.random.Generator) -> Floats:

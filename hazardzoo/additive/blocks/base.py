@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
+from hazardzoo.adapters.nutpie_dimensions import allow_commas
 from hazardzoo.arrays import Floats
 from hazardzoo.priors.prior import Prior
 
@@ -113,4 +114,5 @@ def joint_normal(
         return partly_centred(pt.sqrt(pt.diagonal(inputs[-1], axis1=-2, axis2=-1)), information)
 
     mean = pt.zeros(information.shape[-1])
-    return pm.MvNormal(name, mean, covariance, dims=dims, default_transform=Scaled(scale, 1))
+    transform = Scaled(scale, 1)
+    return pm.MvNormal(name, mean, covariance, dims=allow_commas(dims), default_transform=transform)

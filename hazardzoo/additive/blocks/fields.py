@@ -9,12 +9,13 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from hazardzoo.adapters.nutpie_dimensions import allow_commas
 from hazardzoo.additive.blocks.base import BlockPrior, Hyper, HyperTensors
+from hazardzoo.additive.blocks.coordinates import field_scores
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.kernel import PythonOp
 
@@ -157,32 +158,7 @@ class Field(BlockPrior):
             logp=log_density,
             support_point=lambda *_: pt.zeros(shape),
             signature=f"(k),(e),(e),(e)->({','.join('ab'[: len(shape)])})",
-            dims=dims,
-            default_transform=None if self.zero_sum is None else _ZeroSums(self.zero_sum),
+            dims=allow_commas(dims),
+            default_transform=field_scores(self.matrices, self.zero_sum, information),
+            class_name="MarkovField",
         )
-
-
-class _ZeroSums(Transform):
-    """Maps sets that sum to zero to one coordinate fewer each, keeping lengths."""
-
-    name, ndim_supp = "zerosums", 1
-
-    def __init__(self, sets: Ints) -> None:
-        found, self._dropped, sizes = np.unique(sets, return_index=True, return_counts=True)
-        # Coefficients in no set form a last one of infinite size, which nothing changes.
-        self._dropped = self._dropped[found >= 0]
-        self._root = np.append(np.sqrt(sizes[found >= 0]), np.inf)
-        self._kept = np.setdiff1d(np.arange(len(sets)), self._dropped)
-        self._set = np.where(sets < 0, len(self._dropped), sets)[self._kept]
-
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        dropped = pt.concatenate([value[self._dropped], [0.0]])
-        return value[self._kept] - (dropped / (self._root + 1))[self._set]
-
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        dropped = -pt.zeros(len(self._root))[self._set].inc(value) / self._root
-        joined = pt.concatenate([value + (dropped / (self._root + 1))[self._set], dropped[:-1]])
-        return joined[np.argsort(np.append(self._kept, self._dropped))]
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.zeros(())

@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 from scipy.special import gammainccinv, gammaincinv, ndtr
 
+from hazardzoo.adapters.nutpie_dimensions import allow_commas
 from hazardzoo.additive.blocks.base import (
     BlockPrior,
     Hyper,
@@ -20,6 +21,7 @@ from hazardzoo.additive.blocks.base import (
     joint_normal,
     partly_centred,
 )
+from hazardzoo.additive.blocks.coordinates import LogGammaScores, sample_on_softplus
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.densities import log_gamma_constant
 from hazardzoo.priors.prior import Prior
@@ -43,7 +45,11 @@ class RowPrior(BlockPrior):
         """Turn standard normal scores, draws by nodes by columns, into a new row's effects."""
         raise NotImplementedError
 
-    def _sd_tensor(self, hyper: HyperTensors, shape: tuple[int, ...]) -> TensorVariable:
+    def _sd_tensor(
+        self, dims: list[str], hyper: HyperTensors, shape: tuple[int, ...]
+    ) -> TensorVariable:
+        for sd in self.sds if dims[0].endswith(".group") else ():
+            sample_on_softplus(sd, hyper[sd])
         sds = pt.stack([hyper[sd] for sd in self.sds])
         return sds[0] if len(self.sds) == 1 else sds[self.sd_of.reshape(shape)]
 
@@ -137,10 +143,10 @@ class Normal(RowPrior):
     def variable(
         self, name: str, dims: list[str], hyper: HyperTensors, information: Floats
     ) -> TensorVariable:
-        sd = self._sd_tensor(hyper, information.shape)
+        sd = self._sd_tensor(dims, hyper, information.shape)
         if not self.partials:
             transform = Scaled(lambda *inputs: partly_centred(inputs[-1], information))
-            return pm.Normal(name, 0, sd, dims=dims, default_transform=transform)
+            return pm.Normal(name, 0, sd, dims=allow_commas(dims), default_transform=transform)
         factor = self._factor(hyper.__getitem__, pt.ones(()), pt)
         for label, value in self.correlations(factor).items():
             pm.Deterministic(variable_name(label), value)
@@ -177,12 +183,13 @@ class LogGamma(RowPrior):
     ) -> TensorVariable:
         return pm.CustomDist(
             name,
-            self._sd_tensor(hyper, information.shape),
+            self._sd_tensor(dims, hyper, information.shape),
             dist=_log_gamma,
             logp=_log_gamma_density,
-            dims=dims,
+            dims=allow_commas(dims),
             support_point=lambda rv, *_: pt.zeros_like(rv),
-            default_transform=Scaled(lambda _size, sd, *_: partly_centred(sd, information)),
+            default_transform=LogGammaScores(information),
+            class_name="LogGamma",
         )
 
 

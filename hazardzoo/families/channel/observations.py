@@ -61,6 +61,7 @@ class SweepObservations(Observations):
             support_point=lambda *_: pt.as_tensor(observed),
             signature="(p),(n)->(n)",
             observed=observed,
+            class_name="HiddenMarkov",
         )
 
     def records(self) -> pd.DataFrame:

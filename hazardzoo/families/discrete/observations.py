@@ -9,6 +9,7 @@ import pandas as pd
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.core.observations import Curve
 from hazardzoo.core.specification import Structure
+from hazardzoo.errors import DataError
 from hazardzoo.events.observations import SubjectObservations
 from hazardzoo.events.outcomes import NO_TRANSITION
 from hazardzoo.events.spells import Spells
@@ -33,10 +34,12 @@ class PeriodObservations(SubjectObservations):
         return replace(rows, count=np.ones(len(self._order)))
 
     def _packed_for(self, outcomes: Floats) -> Packed:
+        if not (np.isfinite(outcomes) & (outcomes == outcomes.round())).all():
+            raise DataError("Each outcome's `period` and `cause` must be whole numbers.")
         last, cause = outcomes.astype(int).T
         outside = (last <= self._rows.first) | (last > self.structure.n_periods)
         if (outside | (cause < 0) | (cause > len(self.structure.causes))).any():
-            raise ValueError("An outcome lies outside its row's periods or the causes.")
+            raise DataError("An outcome lies outside its row's periods or the causes.")
         return replace(self._rows, last=last, outcome=cause).packed
 
     @cached_property

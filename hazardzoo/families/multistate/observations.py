@@ -9,6 +9,7 @@ import pandas as pd
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.core.observations import Curve
 from hazardzoo.core.specification import Structure
+from hazardzoo.errors import DataError
 from hazardzoo.events.observations import SubjectObservations
 from hazardzoo.events.outcomes import NO_TRANSITION
 from hazardzoo.events.spells import Spells
@@ -44,8 +45,16 @@ class HistoryObservations(SubjectObservations):
         """Give the rows at risk other stops and events."""
         rows = self.structure.likelihood.rows
         stop, target = outcomes[rows.unit].T
-        on_clock = rows.start + stop - self._start[rows.unit]
-        return replace(rows, stop=on_clock, event=target == self._row_target).packed
+        length, event = stop - self._start[rows.unit], target == self._row_target
+        is_possible = np.bincount(rows.unit, event, len(outcomes)) > 0
+        if not (np.isfinite(length) & (length >= 0)).all():
+            raise DataError("Each outcome's `stop` must be finite, and not before its row's start.")
+        if not (is_possible | (outcomes[:, 1] == NO_TRANSITION)).all():
+            raise DataError(
+                f"Each outcome's `to` must be {NO_TRANSITION}, or the position in `model.states` "
+                "of a state that its row can enter."
+            )
+        return replace(rows, stop=rows.start + length, event=event).packed
 
     @cached_property
     def _eventless(self) -> tuple[Floats, Packed]:

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from hazardzoo.arrays import Bools, Floats
 from hazardzoo.core.observations import Curve, Observations
 from hazardzoo.core.specification import Choices
+from hazardzoo.errors import DataWarning, warn
 from hazardzoo.families.volatility.data.daily import in_order
 from hazardzoo.families.volatility.likelihood.returns import ReturnSeries
 from hazardzoo.families.volatility.structure import (
@@ -26,6 +28,10 @@ from hazardzoo.ops.lattice.filtering import EXCESS_DF, NORMAL_DF
 from hazardzoo.ops.lattice.op import GenerateReturns, PointwiseLattice
 
 _LAGS = 100
+_NOT_ADJUSTED = (
+    "The sandwich adjustment belongs to the model's own days, so these others have none, and "
+    "intervals may be too narrow. To adjust them, give them to hz.ou_volatility."
+)
 
 
 class DayObservations(Observations):
@@ -97,6 +103,7 @@ class RealisedObservations(DayObservations):
     def register(self, point: TensorVariable) -> None:
         series, is_log = self.structure.series, self.structure.is_log
         observed, n_days = series.days.seen.to_numpy(), series.days.length
+        is_adjusted = self.structure.specification.arguments["sandwich"]
 
         def draw(values: TensorVariable, *data: TensorVariable) -> TensorVariable:
             _, _, ints, reals, _size = data  # The second pair has no sandwich adjustment.
@@ -106,11 +113,15 @@ class RealisedObservations(DayObservations):
         def log_density(
             value: TensorVariable, values: TensorVariable, *data: TensorVariable
         ) -> TensorVariable:
+            is_other = isinstance(value, Constant) and not np.array_equal(value.data, observed)
+            if is_other and is_adjusted:
+                warn(_NOT_ADJUSTED, DataWarning)
             value = pt.specify_shape(value, observed.shape)
-            return PointwiseKalman()(values, pt.log(value) if is_log else value, *data[:2])
+            packed = data[2:4] if is_other else data[:2]
+            return PointwiseKalman()(values, pt.log(value) if is_log else value, *packed)
 
         plain = adjusted = series.packed.shared()
-        if self.structure.specification.arguments["sandwich"]:
+        if is_adjusted:
             # PyTensor runs this once, when it first compiles the density.
             adjusted = PythonOp(lambda: self.structure.packed, ["uint32", "float64"])()
         pm.CustomDist(
@@ -123,6 +134,7 @@ class RealisedObservations(DayObservations):
             support_point=lambda *_: pt.as_tensor(observed),
             signature="(p),(i),(r),(j),(s)->(n)",
             observed=observed,
+            class_name="RealisedVariance",
             dims=self._add_days(),
         )
 
@@ -157,5 +169,6 @@ class ReturnObservations(DayObservations):
             support_point=lambda *_: pt.as_tensor(every[seen]),
             signature="(p)->(n)",
             observed=every[seen],
+            class_name="StochasticVolatility",
             dims=self._add_days(),
         )
