@@ -3,6 +3,7 @@
 import functools
 
 import matplotlib
+import pymc as pm
 import pytest
 
 import hazardzoo as hz
@@ -49,12 +50,22 @@ def _volatile():
     return hz.fit(hz.ou_volatility(variance, returns_per_day=48), "laplace", draws=20)
 
 
+@functools.cache
+def _pooled():
+    with pm.Model() as joint:
+        ulcer = pm.Normal("ulcer", 0, 2.5)
+        for sex, rows in hz.datasets.melanoma().groupby("sex"):
+            name, priors = ["women", "men"][sex], {"ulcer": ulcer}
+            hz.survival(rows, "ulcer", time="time", event="died", name=name, priors=priors)
+    return hz.fit(joint, random_seed=1, progressbar=False)
+
+
 @pytest.fixture(autouse=True)
 def _examples_and_figures(request, doctest_namespace):
     """Provide the fits that the result classes' docstrings build; close figures afterwards."""
     if isinstance(request.node, pytest.DoctestItem):
         source = "".join(example.source for example in request.node.dtest.examples)
-        for build in (_competing, _monthly, _sids, _gating, _volatile):
+        for build in (_competing, _monthly, _sids, _gating, _volatile, _pooled):
             if (name := build.__name__.removeprefix("_")) in source:
                 doctest_namespace[name] = request.node.dtest.globs[name] = build()
     yield

@@ -4,7 +4,7 @@ from os import PathLike
 from typing import Any
 
 from hazardzoo.core import storage
-from hazardzoo.core.joint.model import JointModel
+from hazardzoo.core.joint.model import JointModel, presented
 from hazardzoo.core.joint.structure import JOINT, JointStructure
 from hazardzoo.core.model import Model
 from hazardzoo.errors import FileFormatError
@@ -32,7 +32,7 @@ def load(path: str | PathLike[str]) -> Any:
     """
     saved = storage.read(path)
     model = _rebuilt(saved.model, path)
-    return model.result_class(model, saved.idata, saved.method, saved.info)
+    return presented(model.result_class(model, saved.idata, saved.method, saved.info))
 
 
 def _rebuilt(saved: storage.SavedModel, path: str | PathLike[str]) -> Model[Any]:

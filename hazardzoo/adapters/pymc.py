@@ -5,6 +5,7 @@ tests/joint watches.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import pymc as pm
@@ -52,6 +53,8 @@ def copy_variables(
                 replacements |= substitutes[name]()
             continue
         new = old if substitutes is None else cloned([old], replacements)[0]
+        # A node whose inputs have changed type is made anew, and loses these.
+        new.name, new.tag = name, old.tag if new is old else copy(old.tag)
         if old in roles:
             getattr(target, roles[old]).append(new)
         if old in source.rvs_to_values:

@@ -70,6 +70,8 @@ class AdditiveFit(Fit):
         if estimated and as_built and report.ok:
             with suppress(np.linalg.LinAlgError):
                 report.problems.extend(self._missed_mass())
+        # Laplace's method on a joint model takes the variances in too, and has its own check.
+        integrated |= bool(self.info.get("joint"))
         report.notes.extend(method_notes(self.model.structure, self.method, integrated))
 
     def _missed_mass(self) -> Iterable[str]:
@@ -161,7 +163,7 @@ class AdditiveFit(Fit):
         >>> [axis.get_title() for axis in figure.axes]
         ['baseline', 'tv(ulcer)', 'linear effects']
         """
-        robust = self.sandwich() if self.method == "laplace" else None
+        robust = self.sandwich() if "sandwich" in self.idata else None
         return plots.term_panels(self, robust, self.model, terms, prob)
 
     @property

@@ -27,7 +27,7 @@ def term_parts(fit: AdditiveFit, prob: float, ratio: str | None) -> list[Table |
         )
         table["probability above 1"] = (draws > 0).mean(axis=1)
         parts.append(Table(f"{ratio.capitalize()}s", table, caption, "ratios.csv"))
-    if fit.method == "laplace":
+    if "edf" in fit.info:
         degrees = fit.edf.rename_axis("term").to_frame()
         parts.append(Table("Effective degrees of freedom", degrees, f"AIC is {fit.aic:,.1f}."))
     names = [*predictor.effects(), *(["linear effects"] if linear else [])]

@@ -40,7 +40,7 @@ def build_model(spec: Spec) -> Model[Any]:
     supplied = (*family.spec.supplied, "graph", "priors", "name")
     check_arguments("[arguments]", spec.arguments, family.factory, supplied, family.spec.extra)
     arguments = spec.arguments | {"priors": read_priors(spec.priors)}
-    saved = storage.read(path).specification if is_saved_fit(path) else None
+    saved = storage.read(path).model.specification if is_saved_fit(path) else None
     if saved:
         check_keys("[data] from a saved fit", spec.data, ["path"])
     takes_graph = "graph" in inspect.signature(family.factory).parameters

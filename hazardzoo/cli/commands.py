@@ -18,7 +18,7 @@ from hazardzoo.cli.spec import fit_table, is_saved_fit, read_spec, spec_text
 from hazardzoo.core import storage
 from hazardzoo.core.fit import Fit
 from hazardzoo.core.report_parts import Table
-from hazardzoo.errors import HazardzooError, listing, require_choice
+from hazardzoo.errors import HazardzooError, listing, require_choice, require_known
 from hazardzoo.io.output import csv_bytes, csv_text, destination, write_file
 from hazardzoo.workflow.sensitivity_result import ORIGINAL
 
@@ -85,14 +85,20 @@ def fit(given: Namespace) -> int:
     return _status(result, given)
 
 
-def _load(path: Path) -> Any:
+def _load(path: Path, part: str | None) -> Any:
     if path.suffix.lower() == ".toml":
         raise HazardzooError(f"{path} is a spec. Give the .nc file that 'hazardzoo fit' saves.")
-    return hz.load(path)
+    result = hz.load(path)
+    if part is None:
+        return result
+    if not isinstance(result, hz.JointFit):
+        raise HazardzooError(f"{path} is not a joint fit, so it takes no --part.")
+    require_known(part, result.parts, "There is no part")
+    return result.parts[part]
 
 
 def report(given: Namespace) -> int:
-    result = _load(given.fit)
+    result = _load(given.fit, given.part)
     output = given.output or given.fit.with_suffix(".html")
     _check_outputs([output], [given.fit])
     _tell_concerns(result.diagnostics().concerns)
@@ -104,7 +110,9 @@ def report(given: Namespace) -> int:
 
 def predict(given: Namespace) -> int:
     _check_outputs([given.output], [given.fit, given.newdata])
-    result = _load(given.fit)
+    result = _load(given.fit, given.part)
+    if isinstance(result, hz.JointFit):
+        raise HazardzooError(f"This is a joint fit. Choose a --part: {listing(result.parts)}.")
     if given.list:
         print(predictions.described(result))
         return OK

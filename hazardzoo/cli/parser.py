@@ -120,6 +120,7 @@ def parser() -> argparse.ArgumentParser:
 
     report = command("report", "write a saved fit's report as one HTML page")
     report.add_argument("fit", type=path, help="a saved fit")
+    report.add_argument("--part", metavar="NAME", help="one part of a joint fit")
     output(report, "the page (default: the fit's name, ending in .html)")
     report.add_argument("--title", help="the page's heading")
     prob(report)
@@ -128,6 +129,7 @@ def parser() -> argparse.ArgumentParser:
     predict = command("predict", "tabulate a saved fit's predictions as CSV")
     predict.add_argument("fit", type=path, help="a saved fit")
     predict.add_argument("quantity", nargs="?", help="such as survival, smr or forecast")
+    predict.add_argument("--part", metavar="NAME", help="which part of a joint fit")
     predict.add_argument("--list", action="store_true", help="list this fit's quantities")
     predict.add_argument("--newdata", type=path, metavar="FILE", help="a table of subjects")
     predict.add_argument("--times", nargs="+", type=float, metavar="T", help="in the data's unit")

@@ -13,6 +13,7 @@ import tomli_w
 from hazardzoo.cli.prior_text import written
 from hazardzoo.core.fit import Fit
 from hazardzoo.core.fitting import METHODS
+from hazardzoo.core.joint.structure import JOINT
 from hazardzoo.core.storage import SavedFit
 from hazardzoo.errors import HazardzooError, suggestion
 from hazardzoo.families import FAMILIES, family_of
@@ -122,7 +123,9 @@ def _without_none(table: Mapping[str, Any]) -> dict[str, Any]:
 
 def spec_text(saved: SavedFit, path: Path, folder: Path) -> str:
     """Write the spec of the fit saved at `path`, for a spec file in `folder`."""
-    specification = saved.specification
+    specification = saved.model.specification
+    if saved.model.is_part or specification.factory == JOINT:
+        raise HazardzooError(f"{path} is from a joint model, which a spec cannot describe.")
     arguments = _without_none(specification.arguments)
     # These describe the data as they were first read; the saved ones are plain numbers.
     unit = arguments.get("time_unit")
@@ -142,7 +145,7 @@ def spec_text(saved: SavedFit, path: Path, folder: Path) -> str:
     }
     priors = [
         "# " * entry.is_default + tomli_w.dumps({entry.stated_as: written(entry)})
-        for entry in saved.priors.values()
+        for entry in saved.model.priors.values()
     ]
     return (
         f"# The data, and any graph, are those that the saved fit holds.{times}\n"

@@ -1,6 +1,6 @@
 """The result of fitting a model, by any method."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -154,7 +154,9 @@ class Fit:
         """
         return dict(zip(*self._scalars("posterior"), strict=True))
 
-    def store_log_densities(self, *, progressbar: bool = True) -> xr.DataTree:
+    def store_log_densities(
+        self, *, part: Hashable = None, progressbar: bool = True
+    ) -> xr.DataTree:
         """Add the groups ``log_likelihood`` and ``log_prior`` to `idata`, for ArviZ.
 
         ``az.loo``, ``az.compare`` and ``az.psense_summary`` then need no further arguments. The
@@ -164,6 +166,9 @@ class Fit:
 
         Parameters
         ----------
+        part : str, optional
+            In a joint model, take only this part's units. Your own observed variables are left out
+            in any case.
         progressbar : bool
 
         Returns
@@ -185,11 +190,10 @@ class Fit:
                 "store_log_densities needs a posterior, and these are draws from the prior. Use "
                 "hz.fit."
             )
-        model.require_as_built("store_log_densities")
         self.idata["log_likelihood"] = log_densities.log_likelihood(
-            model.observations, self.points, posterior, progressbar
+            model.observations.of_part(part), self.points, posterior, progressbar
         )
-        self.idata["log_prior"] = log_densities.log_prior(model.prior_table, posterior)
+        self.idata["log_prior"] = log_densities.log_prior(model.swappable(), posterior)
         return self.idata
 
     def noting(self, note: str) -> Self:
@@ -237,6 +241,8 @@ class Fit:
                 f"These are {self.method} draws, whose fit to the posterior has not been checked."
             )
         self._check_family(report)
+        whole = self.info.get("joint_problems", [])
+        report.problems.extend(problem for problem in whole if problem not in report.problems)
         report.notes.extend([*self.info.get("notes", []), *self.model.notes])
         return report
 
@@ -257,7 +263,7 @@ class Fit:
         >>> monthly.plot_priors("karno").axes[0].get_title()
         'karno'
         """
-        return plots.prior_and_posterior(self.model.prior_table, self.posterior, names)
+        return plots.prior_and_posterior(self.model.swappable(), self.posterior, names)
 
     def plot_predictive(self, draws: int = 50, *, random_seed: Seed = None) -> Figure:
         """Plot simulated data sets under the real one, on the scale that the family is read in.
@@ -296,6 +302,8 @@ class Fit:
             raise HazardzooError(
                 f"{what} needs a fit by method='laplace'; this one is by {self.method!r}."
             )
+        if self.info.get("joint"):
+            raise HazardzooError(f"{what} is for one factory's model, with nothing added to it.")
 
     @property
     def edf(self) -> pd.Series:

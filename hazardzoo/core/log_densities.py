@@ -10,7 +10,7 @@ from hazardzoo.arrays import Floats
 from hazardzoo.core.observations import Observations, Units
 from hazardzoo.draws import SAMPLE, labelled, pooled
 from hazardzoo.priors import numeric
-from hazardzoo.priors.table import PriorTable, variable_name
+from hazardzoo.priors.table import PriorTable
 from hazardzoo.progress import progress
 
 GROUPS = ("log_likelihood", "log_prior")
@@ -68,10 +68,8 @@ def _storable(labels: pd.Index) -> NDArray[np.generic]:
 def log_prior(priors: PriorTable, posterior: xr.Dataset) -> xr.Dataset:
     """Return each free named prior's log density, in the form that the prior is stated on."""
     variables = {}
-    for entry in priors.values():
-        if getattr(entry.prior, "is_given", False) or entry.prior.is_fixed:
-            continue
+    for entry in priors.free.values():
         values = numeric.log_density(entry.prior, entry.read(posterior) ** (1 / entry.power))
         total = values.reshape(*values.shape[:2], -1).sum(axis=-1)
-        variables[variable_name(entry.stated_as)] = SAMPLE, total
+        variables[entry.variable(entry.stated_as)] = SAMPLE, total
     return xr.Dataset(variables, {dim: posterior[dim].to_numpy() for dim in SAMPLE})

@@ -13,12 +13,12 @@ from pytensor.tensor import TensorVariable
 from hazardzoo.adapters.kernels import Kernel
 from hazardzoo.adapters.pymc import copy_variables
 from hazardzoo.arrays import Floats, Ints, Seed
-from hazardzoo.core import plots
+from hazardzoo.core import display, plots
 from hazardzoo.core.concerns import collected
 from hazardzoo.core.joint.anatomy import Anatomy
 from hazardzoo.core.joint.priors import swappable, under_priors
 from hazardzoo.core.observations import Observations
-from hazardzoo.core.parts import Links, Part, Rebuild, Sharing, data_of, mark
+from hazardzoo.core.parts import Links, Part, Rebuild, Sharing, data_of, mark, part_of
 from hazardzoo.core.specification import Structure
 from hazardzoo.engines.target import Target
 from hazardzoo.errors import DataWarning, HazardzooError, PriorError, listing, require_count, warn
@@ -176,8 +176,32 @@ class Model[F](pm.Model):
     @property
     def priors(self) -> pd.DataFrame:
         """Every prior by name: the distribution, what it is on, and whether it is the default."""
+        return self.swappable().frame()
+
+    def swappable(self) -> PriorTable:
+        """Return the priors, with those of any variables that the user has added."""
         is_joint = self.is_extended and not self.is_part
-        return (swappable(Anatomy(self)) if is_joint else self.prior_table).frame()
+        return swappable(Anatomy(self)) if is_joint else self.prior_table
+
+    def _described(self) -> tuple[str, dict[str, str]]:
+        """Return a title, and a few facts by name."""
+        specification = self.specification
+        formula = specification.arguments.get("formula", {})
+        terms = formula if isinstance(formula, str) else "; ".join(map(": ".join, formula.items()))
+        facts = {"Formula": terms, "Data": f"{len(specification.data):,} rows"}
+        facts["Part"] = self.name if self.is_part else ""
+        facts["Added"] = ", ".join(
+            name for name, v in self.named_vars.items() if not (part_of(v) or self.is_part)
+        )
+        return f"A model from hz.{specification.factory}", {
+            n: text for n, text in facts.items() if text
+        }
+
+    def __repr__(self) -> str:
+        return display.model_text(*self._described(), self.priors, self.notes)
+
+    def _repr_html_(self) -> str:
+        return display.model_html(*self._described(), self.priors, self.notes)
 
     def with_priors(self, priors: PriorSpec) -> Self:
         """Return a copy of the model with some priors replaced.

@@ -1,7 +1,7 @@
 """What PyMC, comparison and calibration need to know of a family's data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from hazardzoo.arrays import Bools, Floats, Ints
 from hazardzoo.core.specification import Structure
-from hazardzoo.errors import DataError
+from hazardzoo.errors import DataError, HazardzooError
 from hazardzoo.ops.kernel import Packed, PythonOp
 from hazardzoo.priors.table import PriorTable
 
@@ -113,6 +113,12 @@ class Observations(ABC):
     def view(self) -> "View":
         """What makes these same units of the model when it is built again, as in a worker."""
         return type(self)
+
+    def of_part(self, name: Hashable) -> Self:
+        """Return the data of one part of a joint model; with None, all."""
+        if name is not None:
+            raise HazardzooError("`part` names a part of a joint model, and this is not one.")
+        return self
 
     def sharing(self, names: Collection[str]) -> Self:
         """Return these data, knowing that the rest of a joint model depends on some effects."""

@@ -133,15 +133,19 @@ def check_nuts(report: Diagnostics, idata: xr.DataTree, info: Mapping[str, Any])
 
 
 def check_advi(report: Diagnostics, info: Mapping[str, Any]) -> None:
-    k, even = info["pareto_k"], info["weight_evenness"] > _EVEN_WEIGHTS
-    for name in ("converged", "steps", "pareto_k", "weight_evenness"):
-        report.figures[name] = info[name]
-    evidence = "its importance weights are nearly equal" if even else f"Pareto k {k:.2f}"
+    report.figures.update(converged=info["converged"], steps=info["steps"])
     report.check(
         info["converged"],
         f"ADVI converged in {info['steps']:,} steps.",
         f"ADVI had not converged after {info['steps']:,} steps. Raise max_steps, or use NUTS.",
     )
+    _check_importance_weights(report, info)
+
+
+def _check_importance_weights(report: Diagnostics, info: Mapping[str, Any]) -> None:
+    k, even = info["pareto_k"], info["weight_evenness"] > _EVEN_WEIGHTS
+    report.figures.update(pareto_k=k, weight_evenness=info["weight_evenness"])
+    evidence = "its importance weights are nearly equal" if even else f"Pareto k {k:.2f}"
     report.check(
         even or k <= MOST_PARETO_K,
         f"The approximation is {'close to' if even or k < 0.5 else 'a usable match for'} the "
@@ -151,10 +155,10 @@ def check_advi(report: Diagnostics, info: Mapping[str, Any]) -> None:
         "above all. Confirm with NUTS.",
     )
     if even or k <= MOST_PARETO_K:
-        _check_advi_errors(report, info.get("errors", {}))
+        _check_weighted_errors(report, info.get("errors", {}))
 
 
-def _check_advi_errors(report: Diagnostics, errors: Mapping[str, Any]) -> None:
+def _check_weighted_errors(report: Diagnostics, errors: Mapping[str, Any]) -> None:
     """An error in an effect or a rate is a problem; in a scale, which is expected, a note."""
     for name, (shift, excess) in errors.items():
         if max(abs(shift), abs(excess)) > _MOST_ADVI_ERROR:
@@ -165,6 +169,11 @@ def _check_advi_errors(report: Diagnostics, errors: Mapping[str, Any]) -> None:
 
 
 def check_laplace(report: Diagnostics, info: Mapping[str, Any]) -> None:
+    if info.get("joint"):
+        report.figures["converged"] = found = info["converged"]
+        report.check(found, "The search for the mode converged.", "No mode was found. Use NUTS.")
+        _check_importance_weights(report, info)
+        return
     edf = sum(info["edf"].values())
     report.figures.update(converged=info["converged"], edf=edf, aic=info["aic"])
     report.check(

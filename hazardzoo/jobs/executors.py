@@ -69,8 +69,8 @@ def _attempt(task: Task, cores: int) -> Any:
             return Failure.of(error)
 
 
-def _attempt_pickled(task: bytes) -> Any:
-    return _attempt(cloudpickle.loads(task), 1)
+def _attempt_pickled(task: bytes, cores: int = 1) -> Any:
+    return _attempt(cloudpickle.loads(task), cores)
 
 
 def _attempt_on_dask(task: bytes) -> Any:
@@ -159,7 +159,10 @@ def _on_processes(tasks: Sequence[Task], workers: int, cores: int) -> Outcomes:
         while waiting and len(running) < workers:
             worker = _worker()
             try:
-                future = worker.submit(_attempt, tasks[waiting[0]], cores)
+                # loky's own pickler cannot send a PyMC model.
+                future = worker.submit(
+                    _attempt_pickled, cloudpickle.dumps(tasks[waiting[0]]), cores
+                )
             except loky.BrokenProcessPool:
                 continue  # It was killed while idle.
             running[future] = (waiting.popleft(), worker)

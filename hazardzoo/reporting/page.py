@@ -1,6 +1,7 @@
 """`hz.report`: a fit as one HTML page."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from importlib.metadata import version
 from importlib.resources import files
 from os import PathLike
@@ -11,14 +12,15 @@ import numpy as np
 import pandas as pd
 
 from hazardzoo.core.fit import Fit
-from hazardzoo.core.report_parts import Contents, Plot, Table, cell
+from hazardzoo.core.joint.model import JointFit
+from hazardzoo.core.report_parts import Contents, Plot, Table, cell, how_many
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families import family_of
 from hazardzoo.io.columns import labels
 from hazardzoo.io.output import destination, write_file
 from hazardzoo.progress import progress
 
-_MOST_LEVELS = 6
+_MOST_LEVELS, _MOST_PLOTTED_PARTS = 6, 12
 _SMOOTHING = {
     "posterior": "chosen by the marginal likelihood and the priors",
     "reml": "chosen by the marginal likelihood alone (REML)",
@@ -69,16 +71,19 @@ def report(
         )
     destination(path)
     specification, estimates = fit.model.specification, _estimates(fit, prob)
-    contents = family_of(specification.factory).report(fit, prob)
-    arguments = pd.Series(dict(_flattened(specification.arguments)), name="value")
+    if isinstance(fit, JointFit):
+        contents, described = _joint_contents(fit), []
+    else:
+        contents = family_of(specification.factory).report(fit, prob)
+        arguments = pd.Series(dict(_flattened(specification.arguments)), name="value")
+        described = [
+            Table(f"hz.{specification.factory}", arguments.rename_axis("argument").to_frame()),
+            Table("Columns used", _columns(specification.data)),
+        ]
     sections = {
         "Estimates": [*estimates, *contents.estimates],
         "Checks": contents.checks,
-        "Data and model": [
-            Table(f"hz.{specification.factory}", arguments.rename_axis("argument").to_frame()),
-            Table("Columns used", _columns(specification.data)),
-            *contents.model,
-        ],
+        "Data and model": [*described, *contents.model],
         "Priors": _priors(fit),
     }
     plots = [part for parts in sections.values() for part in parts if isinstance(part, Plot)]
@@ -98,6 +103,27 @@ def report(
         version=version("hazardzoo"),
     )
     write_file(path, page.encode(errors="replace"))
+
+
+def _joint_contents(fit: JointFit) -> Contents:
+    rows = {
+        name: (
+            f"hz.{part.model.specification.factory}",
+            len(part.model.specification.data),
+            ", ".join(part.model.prior_table.given),
+            len(part.diagnostics().concerns),
+        )
+        for name, part in fit.parts.items()
+    }
+    headings = ["factory", "rows", "given by the enclosing model", "concerns"]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=headings).rename_axis("part")
+    caption = "Each has a report of its own: hz.report(fit.parts[name], path)."
+    checks = [
+        Plot(f"Simulated data: {name}", "", partial(part.plot_predictive, 20, random_seed=0))
+        for name, part in list(fit.parts.items())[:_MOST_PLOTTED_PARTS]
+    ]
+    parts = [Table("Parts", table, caption)]
+    return Contents("Joint model", how_many(len(rows), "part"), model=[*parts], checks=[*checks])
 
 
 def _facts(fit: Fit, contents: Contents, prob: float) -> dict[str, str]:
@@ -120,7 +146,9 @@ def _facts(fit: Fit, contents: Contents, prob: float) -> dict[str, str]:
         facts["Priors"] = "Not used: this is the maximum likelihood fit."
     if fit.info.get("bands") == "sandwich":
         facts["Covariance"] = "The sandwich, which leaves out smoothing bias."
-    if fit.model.is_extended:
+    if fit.model.is_part:
+        facts["Joint"] = "This is one part of a joint model, whose other data inform it too."
+    elif fit.model.is_extended:
         facts["Extended"] = "The fit includes additions to the model that are not described here."
     facts["Intervals"] = f"{100 * prob:g}%, with equal tails; bands are pointwise."
     if "sandwich" in fit.idata:

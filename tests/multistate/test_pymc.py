@@ -137,13 +137,9 @@ def test_added_variables_take_part_in_the_fit():
         pm.Normal("earlier trial", model["ulcer"], 0.2, observed=0.5)
         pm.Deterministic("ratio", pm.math.exp(model["ulcer"]))
     expected = np.average([alone["mean"], 0.5], weights=[alone["sd"] ** -2, 0.2**-2])
-    for method in ("nuts", "advi"):
+    for method in ("nuts", "advi", "laplace"):
         fit = quietly(hz.fit, model, method, random_seed=1, progressbar=False)
         assert fit.summary().loc["ulcer", "mean"] == pytest.approx(expected, abs=0.03)
         np.testing.assert_allclose(
             fit.idata["posterior"]["ratio"], np.exp(fit.idata["posterior"]["ulcer"])
         )
-    with pytest.raises(hz.HazardzooError, match="what was added"):
-        laplace(model)
-    with pytest.raises(hz.HazardzooError, match="Set the priors first"):
-        model.with_priors({"ulcer": "flat"})

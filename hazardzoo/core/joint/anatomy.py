@@ -192,8 +192,8 @@ def _member(model: pm.Model, part: Part) -> Member | None:
             return False
         if name not in part.data:
             return True
-        now = data_of(model, variables[name])
-        return now is not None and np.array_equal(now, part.data[name], equal_nan=True)
+        now, then = data_of(model, variables[name]), part.data[name]
+        return now is not None and then is not None and np.array_equal(now, then, equal_nan=True)
 
     places = part.kind(part.structure, part.priors, with_variables=False).places()
     names = [n for n in places if n in part.priors or places[n].ndim]

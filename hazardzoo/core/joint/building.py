@@ -27,6 +27,8 @@ from hazardzoo.priors.prior import GIVEN, Prior
 from hazardzoo.priors.symbolic import is_random
 from hazardzoo.priors.table import variable_name
 
+_LINK_TYPES: Any = (Variable, Model, np.ndarray, pd.Series)
+
 
 class EnclosingModel(pm.Model):
     """What a plain `pm.Model` becomes when it gains a part: the same, with these few methods."""
@@ -116,7 +118,7 @@ def _links(priors: PriorSpec, parent: Any, name: Hashable) -> Links:
     """Find the values of `priors` that are not priors, but belong to the enclosing model."""
     links, known = {}, set() if parent is None else set(parent.root.named_vars.values())
     for key, value in priors.items() if isinstance(priors, Mapping) else ():
-        if not isinstance(value, Variable | Model | np.ndarray | pd.Series):
+        if not isinstance(value, _LINK_TYPES):
             continue
         drawn = (
             [v for v in ancestors([value]) if is_random(v)] if isinstance(value, Variable) else []

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pymc as pm
@@ -31,7 +31,7 @@ from hazardzoo.core.parts import prefix_of
 from hazardzoo.engines.advi import weighted_errors
 from hazardzoo.engines.diagnostics import Diagnostics
 from hazardzoo.engines.gaussian import laplace
-from hazardzoo.engines.target import Target
+from hazardzoo.engines.target import PartTarget, Target
 from hazardzoo.errors import HazardzooError, PriorError, listing, suggestion
 from hazardzoo.jobs.study import digest
 from hazardzoo.ops.calls import sum_of_densities
@@ -95,12 +95,11 @@ class JointFit(Fit):
         """The parts' fits, before they are told how the whole computation went."""
         found, groups = {}, {name: node.to_dataset() for name, node in self.idata.children.items()}
         for name, model in self.model.parts.items():
-            own = {
-                g: _of_part(groups[g], name)
-                for g in ("posterior", "mode", "observed_data")
-                if g in groups
+            own: dict[str, Any] = {
+                group: draws if group == "sample_stats" else _of_part(draws, name)
+                for group, draws in groups.items()
+                if group in ("posterior", "mode", "observed_data", "sample_stats")
             }
-            own |= {g: groups[g] for g in ("sample_stats",) if g in groups}
             idata = xr.DataTree.from_dict(own)
             found[name] = model.result_class(model, idata, self.method, dict(self.info))
         return found
@@ -186,7 +185,6 @@ class JointModel(Model[JointFit]):
     """A PyMC model as it stood when it was fitted. Its variables are that model's own."""
 
     structure: JointStructure
-    observations: JointObservations
     result_class = JointFit
     observations_class = JointObservations
 
@@ -214,7 +212,7 @@ class JointModel(Model[JointFit]):
         return self.structure.default_priors()
 
     @cached_property
-    def observations(self) -> JointObservations:  # type: ignore[no-redef]
+    def observations(self) -> JointObservations:
         return JointObservations(self.structure, PriorTable([]))
 
     @property
@@ -222,9 +220,10 @@ class JointModel(Model[JointFit]):
         """Each part's model by name."""
         return Parts(self.structure.parts)
 
-    def _facts(self) -> dict[str, str]:
+    def _described(self) -> tuple[str, dict[str, str]]:
         parts = (f"{name} (hz.{p.specification.factory})" for name, p in self.parts.items())
-        return {"Parts": ", ".join(parts), "Variables": ", ".join(self.structure.shapes)}
+        facts = {"Parts": ", ".join(parts), "Your variables": ", ".join(self.structure.shapes)}
+        return "A joint model", {name: text for name, text in facts.items() if text}
 
     def _data_concerns(self) -> Iterable[str]:
         for name, part in self.parts.items():
@@ -335,7 +334,7 @@ class JointModel(Model[JointFit]):
         anatomy = structure.live
         with progress("Preparing the parts", len(self.parts), show=progressbar) as bar:
             for name, part in self.parts.items():
-                parts[name] = part.target(False)
+                parts[name] = cast(PartTarget, part.target(False))
                 bar.update()
         density = JointDensity(anatomy, parts, structure.observed)
         with announcing(progressbar):
@@ -401,4 +400,5 @@ def presented(fit: Fit, source: pm.Model | None = None) -> Any:
     if not (isinstance(source, Model) and source.prior_table.stored() == part.prior_table.stored()):
         source = type(part)(part.structure, part.prior_table, with_variables=False)
         copy_variables(fit.model, source)
+    source.observations = part.observations
     return part.result_class(source, fit.idata, fit.method, fit.info)

@@ -1,6 +1,6 @@
 """A joint model's data: its parts' units, and the user's own observed variables."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -46,7 +46,9 @@ class JointObservations(Observations):
     def view(self) -> View:
         return partial(_viewed, {name: own.view for name, own in self.scored.items()})
 
-    def of_part(self, name: object) -> Self:
+    def of_part(self, name: Hashable) -> Self:
+        if name is None:
+            return self
         if str(name) not in self._every:
             raise HazardzooError(
                 f"There is no part {name!r}. The parts are {listing(self._every)}."
@@ -151,9 +153,10 @@ class JointObservations(Observations):
             present, codes = np.unique(of, return_inverse=True)
             if (scored := wanted[present]).any():
                 own = Units(units.name, units.labels[present], codes)
-                observations = self.scored[name].sharing(self.structure.shared.get(name, ()))
                 hidden = None if held_out is None else scored
-                values = observations.log_likelihood(parts[name], own, hidden, tqdm(disable=True))
+                values = self.scored[name].log_likelihood(
+                    parts[name], own, hidden, tqdm(disable=True)
+                )
                 result[:, column[present[scored]]] += values
             bar.update(len(points) * k // len(self.scored) - done)
             done = len(points) * k // len(self.scored)
@@ -194,8 +197,10 @@ class JointObservations(Observations):
 def _viewed(
     views: Mapping[str, View], structure: JointStructure, priors: PriorTable
 ) -> JointObservations:
-    parts = structure.parts
-    scored = {
-        name: view(parts[name].structure, parts[name].prior_table) for name, view in views.items()
-    }
+    scored = {}
+    for name, view in views.items():
+        part = structure.parts[name]
+        scored[name] = view(part.structure, part.prior_table).sharing(
+            structure.shared.get(name, ())
+        )
     return JointObservations(structure, priors, scored)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
@@ -27,7 +28,6 @@ class JointPrior(NamedPrior):
     """A prior of the `part` of that name, or with None of the user's own variable."""
 
     part: str | None = None
-    is_vector: bool = False
 
     def variable(self, spelling: str) -> str:
         if self.part is None:
@@ -43,8 +43,8 @@ class JointPrior(NamedPrior):
 def _of_part(name: str, table: PriorTable) -> Iterator[JointPrior]:
     prefix = prefix_of(name)
     for entry in (entry for entry in table.values() if not entry.prior.is_given):
-        names = {"name": prefix + entry.name, "stated_as": prefix + entry.stated_as}
-        yield JointPrior(**vars(entry) | names, part=name)
+        named, stated = prefix + entry.name, prefix + entry.stated_as
+        yield JointPrior(named, entry.domain, entry.prior, stated, entry.is_default, name)
 
 
 def _in_part(entry: JointPrior) -> NamedPrior:
@@ -70,7 +70,7 @@ def _of_user(model: pm.Model, variable: TensorVariable) -> JointPrior | None:
     domains = {"share": prior.lower >= 0 and prior.upper <= 1, "positive": prior.lower >= 0}
     domains["correlation"] = (prior.lower, prior.upper) == (-1, 1)
     domain = next((name for name, holds in domains.items() if holds), "real")
-    entry = JointPrior(variable.name, domain, prior, variable.name, is_vector=variable.ndim > 0)
+    entry = JointPrior(variable.name, domain, prior, variable.name)
     sources = ancestors(
         getattr(variable.owner.op, "dist_params", lambda n: n.inputs)(variable.owner)
     )
@@ -80,9 +80,11 @@ def _of_user(model: pm.Model, variable: TensorVariable) -> JointPrior | None:
 
 
 def _one_entry(variable: TensorVariable) -> Variable:
-    op = variable.owner.op
-    parameters = [parameter.squeeze() for parameter in op.dist_params(variable.owner)]
-    return getattr(op, "rv_op", op)(*parameters)
+    node = variable.owner
+    parameters = [parameter.squeeze() for parameter in node.op.dist_params(node)]
+    if hasattr(node.op, "rv_op"):
+        return node.op.rv_op(*parameters)
+    return node.op.make_node(node.op.rng_param(node), None, *parameters).default_output()
 
 
 def swappable(anatomy: Anatomy) -> PriorTable:
@@ -114,19 +116,18 @@ def under_priors(anatomy: Anatomy, priors: PriorSpec, target: pm.Model) -> None:
         new = old.with_entries(e for entries in parts for e in entries if e.name in old)
     else:
         new = old.updated(priors)
-    changed = [entry for name, entry in new.items() if entry != old[name]]
+    changed = [e for name, e in new.items() if isinstance(e, JointPrior) and e != old[name]]
     substitutes: dict[str, Substitute] = {}
     for entry in changed:
-        assert isinstance(entry, JointPrior)
         substitutes[entry.variable(old[entry.name].stated_as)] = dict
         substitutes[entry.variable(entry.name)] = partial(
             _substitute, source, old[entry.name], entry
         )
     copy_variables(source, target, substitutes=substitutes)
     for name, member in anatomy.members.items():
-        part, own = member.part, [e for e in changed if getattr(e, "part", None) == name]
+        part, own = member.part, [e for e in changed if e.part == name]
         added = {e.variable(spelling) for e in own for spelling in (e.name, e.stated_as)}
-        fixed = {e.variable(e.name): e.fixed_value for e in own if e.prior.is_fixed}
+        fixed = {e.variable(e.name): np.array(e.fixed_value) for e in own if e.prior.is_fixed}
         data = {n: values for n, values in part.data.items() if n not in added} | fixed
         table = member.part.priors.with_entries(map(_in_part, own))
         if own:

@@ -42,6 +42,10 @@ class JointStructure:
     anatomy: Anatomy | None = None
     saved_priors: PriorTable | None = None
 
+    def __post_init__(self) -> None:
+        for name, shared in self.shared.items():
+            self.parts[name].observations = self.parts[name].observations.sharing(shared)
+
     @classmethod
     def of(cls, anatomy: Anatomy) -> Self:
         members, shapes = anatomy.members, anatomy.shapes()

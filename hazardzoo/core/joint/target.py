@@ -181,9 +181,11 @@ def _scaled(
 
 def _compiled(position: Variable, log_density: Variable, data: list[Variable]) -> Any:
     inputs = [position, *data]
-    for graph, own, function in _COMPILED:
+    for graph, own, function in list(_COMPILED):
         alike = [v.type for v in own] == [v.type for v in inputs]
         if alike and equal_computations([graph], [log_density], own, inputs):
             return function
-    _COMPILED.appendleft((log_density, inputs, compile_log_density(position, log_density, data)))
-    return _COMPILED[0][2]
+    # Compiling rewrites a graph in place.
+    function = compile_log_density(position, cloned([log_density], {})[0], data)
+    _COMPILED.appendleft((log_density, inputs, function))
+    return function

@@ -1,0 +1,109 @@
+"""What a part shares, and the mistakes that are refused as it is built."""
+
+import numpy as np
+import preliz as pz
+import pymc as pm
+import pytest
+
+import hazardzoo as hz
+from hazardzoo.core.joint.model import JointModel
+from tests.joint.models import LAYOUT, meta_analysis, trials
+
+A, B = (rows for _, rows in trials(2, 60).groupby("trial"))
+
+
+def part(name="a", formula="treat", data=A, **priors):
+    return hz.survival(data, formula, **LAYOUT, name=name, priors=priors)
+
+
+def test_without_a_name_a_model_stands_alone():
+    with pm.Model() as outer:
+        effect = pm.Normal("effect", 0, 0.3)
+        with pytest.warns(hz.DataWarning, match="Pass `name` to share it"):
+            alone = part(None, treat=effect)
+        with pytest.raises(hz.PriorError, match="Pass `name`"):
+            part(None, treat=2 * effect)
+    assert list(outer.named_vars) == ["effect"]
+    assert alone.priors.loc["treat", "prior"] == "Normal(mu=0, sigma=0.3)"
+
+
+def test_a_shared_curve_is_the_same_curve_in_both_parts():
+    with pm.Model() as joint:
+        first = part("a", "s(age, knots=[40, 55, 70, 80]) + frailty(clinic)")
+        part("b", "s(age) + frailty(clinic)", B, **{"s(age)": first, "frailty(clinic)": np.arange(6.0)})
+    prior = joint.sample_prior(5, random_seed=1)
+    np.testing.assert_allclose(*(prior.parts[n].effect("s(age)", [45, 60, 75]) for n in "ab"))
+    assert "b::frailty(clinic).sd" not in joint.priors.index
+    with pytest.raises(hz.HazardzooError, match="but not its sd"):
+        prior.parts["b"].survival(1.0, {"age": [50]})
+    pair = prior.parts["b"].hazard(1.0, {"age": [50, 50], "clinic": [1, 4]})
+    np.testing.assert_allclose(np.log(pair).diff("subject"), 3)
+
+
+def test_priors_list_what_can_be_swapped_and_a_copy_leaves_the_model_alone():
+    joint = meta_analysis(trials(2, 60))
+    assert joint.priors.index[:5].tolist() == ["mu", "tau", "z 0", "z 1", "0::baseline.level"]
+    assert "0::treat" not in joint.priors.index
+    other = joint.with_priors({"tau": pz.Gamma(2, 4), "*baseline.sd": 0.3}).with_priors("flat_effects")
+    assert other.priors.loc[["tau", "1::baseline.sd", "mu", "0::baseline.trend"], "prior"].tolist() == [
+        "Gamma(alpha=2, beta=4)", "fixed at 0.3", "Normal(mu=0, sigma=1)", "flat"]
+    assert joint.priors["default"].all()
+    with pytest.raises(hz.PriorError, match="strictly between 0 and inf"):
+        joint.with_priors({"tau": pz.Normal(0, 1)})
+
+
+def stranger():
+    with pm.Model(model=None):
+        return pm.Normal("other")
+
+
+def in_order(labels):
+    pm.modelcontext(None).add_coord("clinic", labels)
+    return part(formula="frailty(clinic)", **{"frailty(clinic)": 2 * pm.Normal("u", dims="clinic")})
+
+
+def added_to_a_part():
+    with part():
+        pm.Normal("lost")
+
+
+MISTAKES = {
+    "already has a part 'a'": lambda: (part(), part()),
+    "cannot be blank": lambda: part(""),
+    "Index it": lambda: part(treat=pm.Normal("effects", shape=2)),
+    "not a variable of the enclosing": lambda: part(treat=stranger()),
+    "uses a distribution": lambda: part(treat=2 * pm.Normal.dist()),
+    "matches no parameter": lambda: part(treet=pm.Normal("effect")),
+    "needs its tensor": lambda: part(formula="latent(risk)"),
+    "the data have a column 'age'": lambda: part(formula="latent(age)"),
+    r"shape \(60,\), not \(59,\)": lambda: part(formula="latent(x)", **{"latent(x)": pm.Normal("x", shape=59)}),
+    "several parameters": lambda: part(baseline=pm.Normal("curve", shape=5)),
+    "list knots that span both": lambda: part("b", "s(age)", **{"s(age)": part("a", "s(age)", A[A["age"] < 70])}),
+    "Index the tensor": lambda: in_order([5, 4, 3, 2, 1, 0]),
+    "not to one of its parts": added_to_a_part,
+    "one part of a joint model": lambda: hz.fit(part()),
+    "must lie between 0 and inf": lambda: (
+        part(**{"baseline.sd": pm.Normal("sd", 1)}),
+        JointModel.of(pm.modelcontext(None)).target(False),
+    ),
+}
+
+
+@pytest.mark.parametrize("message", MISTAKES)
+def test_mistakes_are_named(message):
+    with pm.Model(), pytest.raises(hz.HazardzooError, match=message):
+        MISTAKES[message]()
+
+
+def test_a_name_needs_an_enclosing_model():
+    with pytest.raises(hz.HazardzooError, match="inside `with pm.Model"):
+        part()
+
+
+def test_models_display_as_tables_with_text_escaped():
+    with pm.Model() as joint:
+        own = part("<script>", treat=pm.Normal("<b>"))
+    for model in (joint, own, hz.survival(A.rename(columns={"age": "<b>"}), "`<b>`", **LAYOUT)):
+        page = model._repr_html_()
+        assert "<table" in page and "<script>" not in page and "<b><" not in page
+        assert "0x" not in repr(model)
