@@ -20,6 +20,7 @@ MODULES = (
     "spatial",
     "channels",
     "volatility",
+    "joint",
     "kernels",
     "workflow",
     "concerns",

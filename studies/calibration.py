@@ -34,6 +34,7 @@ CASES: dict[str, Callable[[], dict[str, Any]]] = {
     "channel": lambda: {"model": channel()},
     "francs": lambda: {"model": models.francs(500)},
     "returns": lambda: {"model": models.returns(100)},
+    "pooled": lambda: {"model": models.pooled(models.trials(4, 100), "treat")},
     "wrong_link": lambda: {"model": models.veterans(), "simulate_from": models.veterans("probit")},
     "wrong_counts": lambda: {
         "model": models.infant_deaths("1"),

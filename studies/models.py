@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import pymc as pm
 
 import hazardzoo as hz
 
@@ -48,6 +50,28 @@ def francs(days: int | None = None) -> hz.Model:
 
 def returns(days: int = 250) -> hz.Model:
     return hz.latent_volatility(hz.realised_measures(hz.datasets.usdchf())["return"][:days])
+
+
+def trials(count: int, size: int = 200) -> pd.DataFrame:
+    """Simulate trials with Weibull baselines, whose log hazard ratios are -0.4, give or take 0.25."""
+    rng, trial = np.random.default_rng(0), np.repeat(np.arange(count), size)
+    treat, age = rng.integers(2, size=len(trial)), rng.normal(60, 10, len(trial))
+    levels, effects = rng.normal(0, 0.4, count), rng.normal(-0.4, 0.25, count)
+    waits = (
+        rng.exponential(np.exp(-levels[trial] - effects[trial] * treat - (age - 60) / 50)) ** 0.8
+    )
+    ends = rng.uniform(0.5, 3, len(trial))
+    outcomes = {"t": np.minimum(waits, ends), "died": (waits < ends) * 1}
+    return pd.DataFrame({"trial": trial, "treat": treat, "age": age} | outcomes)
+
+
+def pooled(data: pd.DataFrame, formula: str, **options: Any) -> pm.Model:
+    with pm.Model() as joint:
+        mu, tau = pm.Normal("mu"), pm.HalfNormal("tau", 0.5)
+        for trial, rows in data.groupby("trial"):
+            priors = {"treat": mu + tau * pm.Normal(f"z {trial}")}
+            hz.survival(rows, formula, time="t", event="died", name=trial, priors=priors, **options)
+    return joint
 
 
 MODELS: dict[str, Callable[[], hz.Model]] = {

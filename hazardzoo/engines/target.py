@@ -61,7 +61,7 @@ class Target(LogDensity):
     n_hyper
         How many of the first coordinates are hyperparameters, on which all others may depend.
     is_whitened
-        Whether the coordinates are known to be nearly uncorrelated.
+        Whether NUTS should take the coordinates as uncorrelated, and not learn how they are.
     """
 
     centre: Floats

@@ -40,6 +40,8 @@ from hazardzoo.progress import announcing, progress
 
 # A longer vector has no rows in the summary; ADVI links everything to at most this many variables.
 _MOST_ENTRIES = 50
+# Above this many coordinates, a low-rank mass matrix costs more than it gains, and diverges more.
+_MOST_FOR_LOW_RANK = 50
 
 
 class Parts[T](Mapping[str, T]):
@@ -356,6 +358,7 @@ class JointModel(Model[JointFit]):
 
         n_hyper = density.n_rest if density.n_rest <= _MOST_ENTRIES else 0
         n_hyper += next(iter(parts.values())).n_hyper if len(parts) == 1 else 0
+        is_whitened = not density.n_rest or len(density.centre) > _MOST_FOR_LOW_RANK
         # By holding `density`, `to_dataset` also keeps the parts' addresses valid.
         return Target(
             function,
@@ -363,7 +366,7 @@ class JointModel(Model[JointFit]):
             density.centre,
             to_dataset,
             n_hyper,
-            not density.n_rest or len(density.centre) > 40,
+            is_whitened,
         )
 
     def laplace(
