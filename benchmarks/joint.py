@@ -83,7 +83,7 @@ def pooled_trials() -> Iterator[Row]:
 
 
 def _seconds_compiling(count: int) -> float:
-    """A first preparation less a second, which finds each part's mode again but compiles nothing."""
+    """Time a first preparation less a second, which finds the modes again but compiles nothing."""
     model, seconds = JointModel.of(models.pooled(models.trials(count), "treat + s(age)")), []
     for _ in range(2):
         began = time.perf_counter()

@@ -53,7 +53,7 @@ def returns(days: int = 250) -> hz.Model:
 
 
 def trials(count: int, size: int = 200) -> pd.DataFrame:
-    """Simulate trials with Weibull baselines, whose log hazard ratios are -0.4, give or take 0.25."""
+    """Simulate trials with Weibull baselines, and log hazard ratios of -0.4 with sd 0.25."""
     rng, trial = np.random.default_rng(0), np.repeat(np.arange(count), size)
     treat, age = rng.integers(2, size=len(trial)), rng.normal(60, 10, len(trial))
     levels, effects = rng.normal(0, 0.4, count), rng.normal(-0.4, 0.25, count)

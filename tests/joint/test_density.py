@@ -3,9 +3,12 @@
 import numpy as np
 import preliz as pz
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 
 import hazardzoo as hz
+from hazardzoo.core.joint.anatomy import evaluated
+from hazardzoo.core.joint.batching import batches, joined
 from hazardzoo.core.joint.model import JointModel
 from tests.helpers import quietly
 from tests.joint.models import LAYOUT, assert_same_posterior_as_pymc, meta_analysis, trials
@@ -19,7 +22,9 @@ def scalars_of_every_kind():
         mu, precision = pm.Normal("mu"), pm.Gamma("precision", 4, 1)
         given = {"treat": pm.Normal.dist(mu, 0.3), "*.precision": precision, "age": mu / 50}
         given["frailty(clinic).variance"] = pz.Gamma(2, 4)
-        first = hz.survival(A, f"{SMALL} + age + frailty(clinic)", **LAYOUT, name="a/b", priors=given)
+        first = hz.survival(
+            A, f"{SMALL} + age + frailty(clinic)", **LAYOUT, name="a/b", priors=given
+        )
         given = {"treat": 2 * first["treat"], "baseline.sd": first["frailty(clinic).sd"]}
         hz.discrete_duration(B, "treat", **LAYOUT, width=0.5, name=2, priors=given)
         pm.Potential("tilt", -(first["frailty(clinic)"] ** 2).sum())
@@ -76,9 +81,35 @@ def other_priors():
 
 @pytest.mark.parametrize(
     "build",
-    [scalars_of_every_kind, curves_and_rows, shared_field, channels_and_volatility, intervened, other_priors],
+    [
+        scalars_of_every_kind,
+        curves_and_rows,
+        shared_field,
+        channels_and_volatility,
+        intervened,
+        other_priors,
+    ],
 )
 def test_the_density_is_pymcs(build):
     model = quietly(build)
     assert not JointModel.of(model).structure.anatomy.dissolved
     assert_same_posterior_as_pymc(model)
+
+
+def test_alike_graphs_are_joined_in_their_order():
+    position, (a, b, c) = pt.dvector(), pt.dscalars("abc")
+    graphs = [
+        a + b * a,
+        pt.exp(c),
+        b + a * a,
+        b + c * b,
+        2 * a,
+        pt.exp(c),
+        3 * b,
+        pt.as_tensor(4.0),
+    ]
+    found = batches(graphs, {a: 0, b: 1, c: 2}, position)
+    assert [members for members, _ in found] == [[0, 3], [1, 5], [2], [4], [6], [7]]
+    known = {a: 2.0, b: 3.0, c: 5.0, position: [2.0, 3.0, 5.0]}
+    [values] = evaluated([joined(graphs, {a: 0, b: 1, c: 2}, position)], known)
+    np.testing.assert_allclose(values, [8, np.exp(5), 7, 18, 4, np.exp(5), 9, 4])

@@ -6,7 +6,7 @@ nothing to compile. The others' kernels become nodes, since the graph needs thei
 """
 
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -19,8 +19,9 @@ from pytensor.tensor import TensorVariable
 
 from hazardzoo.adapters.pymc import cloned
 from hazardzoo.adapters.pytensor import compile_log_density
-from hazardzoo.arrays import Floats
+from hazardzoo.arrays import Floats, Ints
 from hazardzoo.core.joint.anatomy import Anatomy, evaluated
+from hazardzoo.core.joint.batching import batches, joined
 from hazardzoo.engines.target import PartTarget
 from hazardzoo.errors import HazardzooError, PriorError
 from hazardzoo.ops.calls import SumOfDensities
@@ -121,7 +122,7 @@ class JointDensity:
 
         known = {v: v.type.filter_variable(cut) for v, cut in self._values(position).items()}
         known |= {v: as_input(array.astype(v.dtype), v) for v, array in self._observed.items()}
-        densities = list(self._rest.densities.values())
+        densities = list(map(pt.as_tensor, self._rest.densities.values()))
         for variable in ancestors([*densities, *(v for n in self._parts for v in self._links(n))]):
             if isinstance(variable, SharedVariable):
                 if not isinstance(variable, TensorVariable):
@@ -130,53 +131,43 @@ class JointDensity:
                         "a distribution that is not one of its variables. hz.fit can do neither."
                     )
                 known[variable] = as_input(np.asarray(variable.get_value()), variable)
-        terms, called = [], {}
-        for name in (name for stage in self._anatomy.stages() for name in stage):
-            target, links = self._parts[name], cloned(self._links(name), known)
-            if name not in self._anatomy.shared:
-                called[name] = links
-                continue
-            own = position[self._part_spans[name]]
-            if links:
-                own = pt.concatenate([_scaled(links, [target], as_input), own])
-            term, point = target.graph(own, *map(as_input, target.data))
+        spans = self._rest_spans.items()
+        places = {self._rest.values[n]: at.start for n, at in spans if not self._start[n].ndim}
+
+        def given(names: Sequence[str]) -> list[TensorVariable]:
+            """Join what some parts are given, in the coordinates that their targets take."""
+            if not (links := [link for name in names for link in self._links(name)]):
+                return []
+            origin, unit = np.hstack([(self._parts[n].origin, self._parts[n].unit) for n in names])
+            values = cloned([joined(links, places, position)], known)[0]
+            return [(values - as_input(origin)) / as_input(unit)]
+
+        terms, shared = [], self._anatomy.shared
+        for name in (name for stage in self._anatomy.stages() for name in stage if name in shared):
+            target, own = self._parts[name], position[self._part_spans[name]]
+            term, point = target.graph(
+                pt.concatenate([*given([name]), own]), *map(as_input, target.data)
+            )
             terms.append(term)
             for stand_in, value in self._anatomy.parts_values({name: point}).items():
                 known[stand_in] = stand_in.type.filter_variable(value)
-        if called:
-            terms.append(self._called(position, called, as_input))
-        terms += [pt.as_tensor(term).sum() for term in cloned(densities, known)]
+        if called := [name for name in self._parts if name not in shared]:
+            values = pt.concatenate([position, *given(called)])
+            terms.append(SumOfDensities().total(values, *map(as_input, self._calls(called))))
+        vectors = [vector for _, vector in batches(densities, places, position)]
+        terms += [vector.sum() for vector in cloned(vectors, known)]
         return _compiled(position, pt.add(*terms) if len(terms) > 1 else terms[0], inputs), data
 
-    def _called(
-        self,
-        position: TensorVariable,
-        links: Mapping[str, list[Variable]],
-        as_input: Callable[[Any], TensorVariable],
-    ) -> TensorVariable:
-        targets, first, sources = [self._parts[name] for name in links], len(self.centre), []
-        for name, target in zip(links, targets, strict=True):
+    def _calls(self, names: Sequence[str]) -> list[Ints]:
+        """Tell `SumOfDensities` of some parts, whose given values follow the position."""
+        targets, first, sources = [self._parts[name] for name in names], len(self.centre), []
+        for name, target in zip(names, targets, strict=True):
             span, given = self._part_spans[name], first + np.arange(len(target.unit))
             sources.append(np.append(given, np.arange(span.start, span.stop)))
             first += len(given)
-        if every := [link for own in links.values() for link in own]:
-            position = pt.concatenate([position, _scaled(every, targets, as_input)])
         addresses = np.array([(t.function.address, t.table.ctypes.data) for t in targets], "uint64")
         places = np.concatenate(sources), np.cumsum([0, *map(len, sources)])
-        data = addresses, *(array.astype("uint32") for array in places)
-        return SumOfDensities().total(position, *map(as_input, data))
-
-
-def _scaled(
-    links: Sequence[Variable], targets: Sequence[PartTarget], as_input: Callable[[Any], Variable]
-) -> TensorVariable:
-    """Join what some parts are given, in the coordinates that their targets take."""
-    if any(link.ndim for link in links):
-        joined = pt.concatenate([pt.atleast_1d(link).ravel() for link in links])
-    else:
-        joined = pt.stack(links)
-    origin, unit = np.hstack([(target.origin, target.unit) for target in targets])
-    return (joined - as_input(origin)) / as_input(unit)
+        return [addresses, *(array.astype("uint32") for array in places)]
 
 
 def _compiled(position: Variable, log_density: Variable, data: list[Variable]) -> Any:
