@@ -37,8 +37,6 @@ def test_each_transform_has_its_inverse_and_its_jacobian(formula, most_for_modes
     scalars = {rv: pt.constant(0.7, dtype="float64") for rv in model.free_RVs if not rv.ndim}
     transforms = model.rvs_to_transforms
     ours = [rv for rv, t in transforms.items() if t and t.name in ("scores", "softplus")]
-        rv for rv, t in model.rvs_to_transforms.items() if t and t.name in ("scores", "softplus")
-    ]
     assert len(ours) >= formula.count("(")
     for rv in ours:
         transform, scores = transforms[rv], model.rvs_to_values[rv].type()
