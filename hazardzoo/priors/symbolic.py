@@ -34,7 +34,7 @@ def distribution(prior: Prior) -> TensorVariable:
         return pm.HalfFlat.dist() if prior.is_bounded else pm.Flat.dist()
     if prior.family == "BetaScaled":
         parameters = p["alpha"], p["beta"], prior.lower, prior.upper
-        return pm.CustomDist.dist(*parameters, dist=_scaled_beta)
+        return pm.CustomDist.dist(*parameters, dist=_scaled_beta, class_name=prior.family)
     if prior.family in _CUSTOM:
         median = numeric.quantile(prior, np.array(0.5))
         return pm.CustomDist.dist(

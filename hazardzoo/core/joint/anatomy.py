@@ -88,6 +88,8 @@ class Anatomy:
 
         self.free = [v for v in model.free_RVs if v not in self.stand_ins]
         self.observed, self.potentials = of_user(model.observed_RVs), of_user(model.potentials)
+        # Their values are inputs, so that simulated data compile nothing. A family's would be slow.
+        self.simulated = [v for v in self.observed if part_of(v) is None]
         derived = [v for v in of_user(model.deterministics) if v not in links]
         self.reported = [*self.free, *derived]
         self._named = list(dict.fromkeys([*self.reported, *links]))
@@ -111,8 +113,8 @@ class Anatomy:
         return self._rest({v: v.type() for v in self.free}, {})
 
     def _rest(self, free: dict[Variable, Variable], transforms: dict[Variable, Any]) -> Rest:
-        # Observed values are inputs too, so that simulated data compile nothing.
-        values = free | {v: self.model.rvs_to_values[v].type() for v in self.observed}
+        values = free | {v: self.model.rvs_to_values[v] for v in self.observed}
+        values |= {v: values[v].type() for v in self.simulated}
         named, n = [*self.potentials, *self._named], len(self.potentials)
         densities, expressions = in_values(
             {self.rebuilt[v]: value for v, value in values.items()},
@@ -131,8 +133,8 @@ class Anatomy:
         return dict(zip((v.name for v in self.reported), shapes_of(self.reported), strict=True))
 
     def observed_values(self) -> dict[str, Floats]:
-        values = (self.model.rvs_to_values[v] for v in self.observed)
-        found = zip(self.observed, evaluated(list(values), {}), strict=True)
+        values = (self.model.rvs_to_values[v] for v in self.simulated)
+        found = zip(self.simulated, evaluated(list(values), {}), strict=True)
         return {v.name: array for v, array in found}
 
     def start(self, points: Mapping[str, Floats]) -> dict[str, Floats]:

@@ -134,7 +134,7 @@ class JointObservations(Observations):
         parts = self.structure.split(points)[1]
         totals = [own.total_log_likelihood(parts[name]) for name, own in self._every.items()]
         rest = self.structure.live.constrained
-        graphs = [rest.densities[name] for name in self.structure.observed]
+        graphs = [rest.densities[variable.name] for variable in self.structure.live.observed]
         known = self.structure.values(points)
         terms = evaluated(graphs, known, len(points))
         return sum(
@@ -172,6 +172,8 @@ class JointObservations(Observations):
     def simulate(self, point: Floats, rng: np.random.Generator) -> _Outcomes:
         anatomy, points = self.structure.live, self.structure.split(point)[1]
         parts = {name: own.simulate(points[name], rng) for name, own in self._every.items()}
+        if anatomy.dissolved:
+            raise HazardzooError(f"Data cannot be simulated here. {self.structure.notes[0]}")
         if not anatomy.observed:
             return _Outcomes(parts, {})
         rest = self.structure.split(point)[0]

@@ -111,5 +111,7 @@ class JointStructure:
     def values(self, points: Floats) -> dict[Variable, Floats]:
         """Give the inputs of `Anatomy.constrained` their values at some points."""
         (rest, parts), inputs = self.split(points), self.live.constrained.values
-        known = {value: (rest | self.observed)[name] for name, value in inputs.items()}
+        known = {
+            inputs[name]: array for name, array in (rest | self.observed).items() if name in inputs
+        }
         return known | self.live.parts_values(parts)
