@@ -56,7 +56,8 @@ class AdditiveObservations(Observations):
         if too_many and held_out is None:
             raise HazardzooError(
                 f"A {units.name} has {table.shape[1]:,} random effects of its own, and at most "
-                f"{_MOST_UNIT_EFFECTS} can be integrated out. Give hz.compare `folds`, to refit without them."
+                f"{_MOST_UNIT_EFFECTS} can be integrated out. To refit without them, give "
+                "hz.compare `folds`."
             )
         # Fitted without a unit's data, its effects are draws from their prior, and can stay.
         if too_many or not table.size:

@@ -36,8 +36,15 @@ class AdditiveStructure:
     notes: list[str]
 
     def __post_init__(self) -> None:
-        information = self.likelihood.rough_information(self.predictor.parameters.start())
+        start = self.predictor.parameters.start()
+        information = self.likelihood.rough_information(start)
         self.curvature = information.diagonal()
+        # At the start a damped smooth is flat, so the data would say nothing of its strength.
+        shapes = {t.name for t in self.predictor.terms if getattr(t, "function", "") == "damped"}
+        if trends := [c.index for c in self.predictor.parameters.coefficients if c.term in shapes]:
+            start[trends] += 1
+            sloped = self.likelihood.rough_information(start).diagonal()
+            self.curvature = np.where(self.curvature > 0, self.curvature, sloped)
         self.redundant: list[str] = self.specification.choices.decide(
             "redundant", lambda: self._find_redundant(information)
         )
