@@ -97,6 +97,30 @@ def test_correlated_variances_have_their_exact_posterior():
         assert_close(found[name], *moments(special.softmax(log_density), values))
 
 
+def test_variances_that_compete_have_their_exact_posterior():
+    y = np.random.default_rng(0).normal(0, 0.5, 200)
+    table = pd.DataFrame({"y": y, "g": np.arange(200), "v": 0.04})
+    priors = {"frailty(g).sd": pz.Exponential(1), "frailty(row).sd": pz.Exponential(4)}
+    layout = {"estimate": "y", "variance": "v", "priors": priors | {"Intercept": 0}}
+    fit = integrated(quietly(hz.area_regression, table, "frailty(g) + frailty()", **layout))
+    first, second = np.meshgrid(*[np.arange(0.001, 0.8, 0.002)] * 2)
+    variance = first**2 + second**2 + 0.04
+    weights = special.softmax(-first - 4 * second - 100 * np.log(variance) - y @ y / (2 * variance))
+    assert fit.diagnostics().ok
+    for name, values in zip(priors, (first, second), strict=True):
+        assert_close(fit.scalars()[name], *moments(weights, values))
+
+
+def test_a_wave_that_may_be_noise_is_a_problem():
+    """The curve is flat at one mode, and follows the wave at another."""
+    x = np.linspace(0, 1, 40)
+    y = 0.4 * np.sin(8 * np.pi * x) + np.random.default_rng(2).normal(0, 0.25, 40)
+    table = pd.DataFrame({"y": y, "x": x, "v": 0.01})
+    model = hz.area_regression(table, "s(x) + frailty()", estimate="y", variance="v")
+    [problem] = integrated(model, draws=50).diagnostics().problems
+    assert problem.startswith("'s(x).sd', 'frailty(row).sd' compete")
+
+
 def test_a_nearly_gaussian_posterior_gets_no_note():
     model = counts_model(simulated_counts(30, 4.0, 0.3), "frailty()")
     report = quietly(laplace, model).diagnostics()

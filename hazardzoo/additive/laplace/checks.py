@@ -20,7 +20,15 @@ def check_integration(report: Diagnostics, found: Mapping[str, Any]) -> None:
     effect, shift = _largest(found["corrections"]["effects"])
     scale, tilt = _largest(found["corrections"]["scales"])
     report.figures.update(effective_points=effective, mean_shift=abs(shift), scale_shift=abs(tilt))
-    if scale:
+    # Fits that were saved before ridges were sought have neither entry.
+    rivals, stranded = found.get("rivals", []), found.get("stranded", [])
+    if stranded or (rivals and effective < found["needed"]):
+        report.problems.append(
+            f"{listing(stranded or rivals)} compete to explain the same variation, and the "
+            "integration cannot follow the ridge or second mode that this gives their posterior. "
+            "Drop one of the terms, fix one of these by giving a number as its prior, or use NUTS."
+        )
+    elif scale:
         report.check(
             effective >= found["needed"],
             f"The variances were integrated over {points:,} points, worth {effective:.0f} of equal "

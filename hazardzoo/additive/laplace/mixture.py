@@ -77,6 +77,8 @@ def mixture(
         "effective": effective,
         "needed": usual / 2,
         "unbounded": proposal.unbounded,
+        "rivals": proposal.rivals,
+        "stranded": proposal.stranded,
         "misfits": misfits(latent, marginal.mode),
         "corrections": _corrections(marginal, components, weights),
     }

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from hazardzoo.additive.laplace.marginal import Marginal, Profile
+from hazardzoo.additive.laplace.ridges import Arm, Straightened, arms, rivals
 from hazardzoo.arrays import Floats, Ints
 
 # Profiles go down to this signed root deviance, and are extrapolated to the next.
@@ -13,25 +14,58 @@ _DEPTH, _END, _CELLS = 3.5, 6.0, 400
 _LEAST_DEPTH, _LEAST_EIGENVALUE = 2.5, 0.02
 # Points spread wider than the posterior by this share, which is divided among the axes.
 _WIDENING = 0.8
+# Logs of an arm's weight. It fails a fit only if missing it could put an sd about 10% out.
+_TO_STRAIGHTEN, _TO_FAIL, _MOST_INFLUENCE = 1.5, 3.0, 0.2
 
 
 class Proposal:
     """Independent along axes that undo the correlations, each shaped as the profile along it.
 
+    Where that would miss an arm of the posterior, the sds that compete are first straightened.
+
     Attributes
     ----------
     unbounded
         The hyperparameters whose posterior had not fallen off where the search must stop.
+    rivals
+        The sds that were straightened.
+    stranded
+        The hyperparameters that move along an arm which is missed even so.
     """
 
     def __init__(self, marginal: Marginal, profiles: list[Profile]) -> None:
-        self._centre, self._axes = marginal.free, _axes(marginal, profiles)
-        self._tables = [_tabulated(profile) for profile in marginal.along(self._axes, _DEPTH)]
+        names = np.array([hyper.name for hyper in marginal.latent.hypers])
         self.unbounded = [
-            hyper.name
-            for hyper, profile in zip(marginal.latent.hypers, profiles, strict=True)
+            str(name)
+            for name, profile in zip(names, profiles, strict=True)
             if min(-profile.roots[0], profile.roots[-1]) < _LEAST_DEPTH
         ]
+        widths = _widths(profiles)
+        found = arms(marginal, widths)
+        self._shape(Straightened(marginal, [], found), widths)
+        missed = [arm for arm in found if self._shortfall(arm) > _TO_STRAIGHTEN]
+        if groups := rivals(marginal, missed, widths):
+            straight = Straightened(marginal, groups, found)
+            self._shape(straight, _widths(straight.along(np.eye(len(names)), 1.0)))
+        self.rivals = [str(name) for group in groups for name in names[group]]
+        moved = np.zeros(len(names), bool)
+        for arm in found:
+            if arm.influence > _MOST_INFLUENCE and self._shortfall(arm) > _TO_FAIL:
+                moved |= np.abs(arm.free - marginal.free) > widths
+                moved[arm.lowered] = True
+        self.stranded = names[moved].tolist()
+
+    def _shape(self, marginal: Straightened, widths: Floats) -> None:
+        self._marginal, self._axes = marginal, _axes(marginal, widths)
+        self._tables = [_tabulated(profile) for profile in marginal.along(self._axes, _DEPTH)]
+
+    def _shortfall(self, arm: Arm) -> float:
+        """Return the log of an arm's importance weight, where the mode's is 1."""
+        distances = np.linalg.solve(self._axes.T, self._marginal.straighten(arm.free))
+        return -arm.fall - sum(
+            np.interp(distance, (edges[1:] + edges[:-1]) / 2, log_heights, -np.inf, -np.inf)
+            for distance, (edges, _, log_heights) in zip(distances, self._tables, strict=True)
+        )
 
     def at(self, slices: Ints, count: int, within: Floats | float = 0.5) -> tuple[Floats, Floats]:
         """Cut each axis into `count` slices, and return points in some, with their log density.
@@ -46,12 +80,15 @@ class Proposal:
         for j, (edges, cumulative, log_heights) in enumerate(self._tables):
             distances[:, j] = np.interp(shares[:, j], cumulative, edges)
             log_density += log_heights[np.searchsorted(cumulative[1:-1], shares[:, j])]
-        return self._centre + distances @ self._axes, log_density
+        return self._marginal.bend(distances @ self._axes), log_density
 
 
-def _axes(marginal: Marginal, profiles: list[Profile]) -> Floats:
+def _widths(profiles: list[Profile]) -> Floats:
+    return np.array([np.ptp(np.interp([-1, 1], p.roots, p.distances)) / 2 for p in profiles])
+
+
+def _axes(marginal: Marginal, widths: Floats) -> Floats:
     """Return, as rows, the uncorrelated directions that are nearest to the parameters' own."""
-    widths = [np.ptp(np.interp([-1, 1], p.roots, p.distances)) / 2 for p in profiles]
     precision, steps = np.eye(len(widths)), np.diag(np.maximum(widths, 1e-6))
     if len(widths) < 2:
         return steps
