@@ -164,6 +164,7 @@ def test_plots(fit):
         (lambda fit: fit.forecast(0), "at least 1"),
         (lambda fit: fit.forecast(2, quantity="return"), "not known"),
         (lambda fit: fit.value_at_risk(prob=0.01), "pass 0.99"),
+        (lambda fit: fit.value_at_risk(prob=0.5), "above 0.5: for a 5% tail pass 0.95"),
         (lambda fit: fit.one_step(-SERIES), "zero or negative"),
         (lambda fit: fit.one_step(SERIES, quarticity=SERIES**2), "fitted without"),
         (lambda fit: fit.one_step(returns_per_day=12), "Give that too"),

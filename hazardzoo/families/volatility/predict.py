@@ -133,7 +133,11 @@ def one_step_value_at_risk(query: Query, prob: float) -> xr.DataArray:
 def _require_risk_options(query: Query, prob: float) -> None:
     tails(prob)
     if prob <= 0.5:
-        raise HazardzooError(f"`prob` is the confidence: for a {prob:.0%} tail pass {1 - prob:g}.")
+        tail = prob if prob < 0.5 else 0.05
+        raise HazardzooError(
+            f"`prob` is the confidence, and must be above 0.5: for a {100 * tail:g}% tail pass "
+            f"{1 - tail:g}."
+        )
     if query.drawing.summary:
         raise HazardzooError("Value at risk has no draws to summarise. Drop `summary`.")
 
