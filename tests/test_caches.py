@@ -97,8 +97,10 @@ def test_kernels_are_read_from_a_folder_that_has_become_read_only(copy, tmp_path
     settings = {"NUMBA_CACHE_DIR": chosen and str(tmp_path / chosen)}
     settings["XDG_CACHE_HOME"] = str(tmp_path / "user")
     assert python(PROBE, tmp_path, **settings).stdout.split() == ["6", "0"]
-    assert python(READ_ONLY + PROBE, tmp_path, **settings).stdout.split() == ["6", "1"]
-    assert (tmp_path / "user" / "numba").exists()
+    done = python(READ_ONLY + PROBE, tmp_path, TMPDIR=str(tmp_path), **settings)
+    assert done.stdout.split() == ["6", "1"]
+    assert ("warmed is full or cannot be written" in done.stderr) == bool(chosen)
+    assert (tmp_path / "user" / "numba").exists() != bool(chosen)
 
 
 def test_dependencies_are_those_that_python_would_import():
@@ -162,7 +164,9 @@ def test_processors_and_signatures_that_start_together_keep_their_own_code(fresh
 def test_a_damaged_entry_is_compiled_again(fresh, tmp_path):
     fresh()(3)
     [entry] = tmp_path.iterdir()
+    assert compiled.is_on_disk(fresh().py_func, (numba.int64,))
     entry.write_bytes(entry.read_bytes()[:200])
+    assert not compiled.is_on_disk(fresh().py_func, (numba.int64,))
     assert fresh()(5) == 2.5
     assert entry.stat().st_size > 200
 

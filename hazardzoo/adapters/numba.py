@@ -54,7 +54,7 @@ class Entries:
         return [folder / name for folder in self._folders]
 
     def __contains__(self, key: Any) -> bool:
-        return any(os.access(path, os.R_OK) for path in self._paths(key))
+        return self.load(key) is not None
 
     def load(self, key: Any) -> Any:
         for path in self._paths(key):

@@ -27,7 +27,8 @@ def provide() -> None:
     for_pytensor = graphs is not None and not _writable(graphs)
     numba_folders = [Path(__file__).with_name("__pycache__"), user_cache / "numba"]
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        numba_folders.insert(0, Path(chosen))
+        # Numba itself would pass on to the others without a word.
+        numba_folders = [Path(chosen)]
     for_numba = not any(map(_writable, numba_folders))
     if not (for_pytensor or for_numba):
         return
@@ -45,7 +46,7 @@ def provide() -> None:
         os.environ["NUMBA_CACHE_DIR"] = str(folder)
         if numba := sys.modules.get("numba"):
             numba.config.reload_config()
-    usual = graphs if for_pytensor else numba_folders[-1]
+    usual = numba_folders[-1] if for_numba else graphs
     warn(
         f"{usual} is full or cannot be written, so compiled code is kept in {folder}. To keep it "
         f"for longer, {REMEDY}",

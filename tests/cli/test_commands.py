@@ -233,3 +233,10 @@ def test_a_fit_compiles_nothing_once_its_family_is_warm(run, monkeypatch):
     assert "is not one of" in run("warm", "maps", status=2).err
     monkeypatch.setattr("hazardzoo.cli.warming.is_on_disk", lambda *_: False)
     assert "could not be kept on disk" in run("warm", "disease_map", status=1).err
+
+
+def test_warming_refuses_another_folder_than_the_chosen_one(run, monkeypatch, tmp_path):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "file" / "kernels"))
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path / "file" / "kernels"))
+    assert "file/kernels, and it or a folder in it" in run("warm", "disease_map", status=1).err
