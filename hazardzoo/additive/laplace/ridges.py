@@ -43,12 +43,14 @@ def arms(marginal: Marginal, widths: Floats) -> list[Arm]:
 
     `widths` are the sds of the free hyperparameters, each given the others.
     """
+    if len(widths) < 2:
+        return []
     latent, rough = marginal.latent, copy(marginal)
     rough.latent = latent.quadratic(marginal.mode) or latent
     top, centre = rough.value(rough.free), latent.hyper(rough.free)
     spreads = np.maximum(np.abs(latent.hyper(rough.free + widths) - centre), 1e-100)
     found = []
-    for j in np.flatnonzero(_are_scales(marginal)) if len(widths) > 1 else ():
+    for j in np.flatnonzero(_are_scales(marginal)).tolist():
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             for search in _searches(rough, j):
                 fall = top - search.value(search.free)
@@ -77,10 +79,10 @@ def _are_scales(marginal: Marginal) -> NDArray[np.bool_]:
 
 
 def rivals(marginal: Marginal, missed: list[Arm], widths: Floats) -> list[Ints]:
-    """Group each lowered sd with those that rose in its place by over half their widths."""
+    """Group each lowered sd with those that rose in its place by over a quarter of a width."""
     links, upwards = np.zeros((len(widths),) * 2, bool), np.sign(marginal.latent.powers)
     for arm in missed:
-        links[arm.lowered] |= upwards * (arm.free - marginal.free) > widths / 2
+        links[arm.lowered] |= upwards * (arm.free - marginal.free) > widths / 4
     labels = connected_components(links & _are_scales(marginal), directed=False)[1]
     return [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1)]
 
