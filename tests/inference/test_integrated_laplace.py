@@ -118,7 +118,7 @@ def test_a_wave_that_may_be_noise_is_a_problem():
     table = pd.DataFrame({"y": y, "x": x, "v": 0.01})
     model = hz.area_regression(table, "s(x) + frailty()", estimate="y", variance="v")
     [problem] = integrated(model, draws=50).diagnostics().problems
-    assert problem.startswith("'s(x).sd', 'frailty(row).sd' compete")
+    assert "'s(x).sd', 'frailty(row).sd' has a ridge or a second mode" in problem
 
 
 def test_a_nearly_gaussian_posterior_gets_no_note():

@@ -24,9 +24,9 @@ def check_integration(report: Diagnostics, found: Mapping[str, Any]) -> None:
     rivals, stranded = found.get("rivals", []), found.get("stranded", [])
     if stranded or (rivals and effective < found["needed"]):
         report.problems.append(
-            f"{listing(stranded or rivals)} compete to explain the same variation, and the "
-            "integration cannot follow the ridge or second mode that this gives their posterior. "
-            "Drop one of the terms, fix one of these by giving a number as its prior, or use NUTS."
+            f"The posterior of {listing(stranded or rivals)} has a ridge or a second mode that the "
+            "integration cannot follow, as when terms compete to explain the same variation. Drop "
+            "a term, fix one of these by giving a number as its prior, or use NUTS."
         )
     elif scale:
         report.check(

@@ -28,7 +28,7 @@ class Proposal:
     unbounded
         The hyperparameters whose posterior had not fallen off where the search must stop.
     rivals
-        The sds that were straightened.
+        The sds that were found to compete.
     stranded
         The hyperparameters that move along an arm which is missed even so.
     """
@@ -42,22 +42,28 @@ class Proposal:
         ]
         widths = _widths(profiles)
         found = arms(marginal, widths)
-        self._shape(Straightened(marginal, [], found), widths)
+        plain = Straightened(marginal, [], found)
+        missed_before = self._shape(plain, widths, found)
         missed = [arm for arm in found if self._shortfall(arm) > _TO_STRAIGHTEN]
         if groups := rivals(marginal, missed, widths):
             straight = Straightened(marginal, groups, found)
-            self._shape(straight, _widths(straight.along(np.eye(len(names)), 1.0)))
+            new_widths = _widths(straight.along(np.eye(len(names)), 1.0))
+            # A curve can take over only part of a frailty's variation, so their total is not fixed.
+            if self._shape(straight, new_widths, found) >= missed_before:
+                self._shape(plain, widths, found)
         self.rivals = [str(name) for group in groups for name in names[group]]
         moved = np.zeros(len(names), bool)
         for arm in found:
             if arm.influence > _MOST_INFLUENCE and self._shortfall(arm) > _TO_FAIL:
-                moved |= np.abs(arm.free - marginal.free) > widths
-                moved[arm.lowered] = True
+                moved |= np.abs(arm.free - marginal.free) > widths / 4
+                moved[arm.held] = True
         self.stranded = names[moved].tolist()
 
-    def _shape(self, marginal: Straightened, widths: Floats) -> None:
+    def _shape(self, marginal: Straightened, widths: Floats, found: list[Arm]) -> float:
+        """Take the axes and profiles of `marginal`, and return a score of what they miss."""
         self._marginal, self._axes = marginal, _axes(marginal, widths)
         self._tables = [_tabulated(profile) for profile in marginal.along(self._axes, _DEPTH)]
+        return sum(arm.influence * np.clip(self._shortfall(arm), 0, _TO_FAIL) for arm in found)
 
     def _shortfall(self, arm: Arm) -> float:
         """Return the log of an arm's importance weight, where the mode's is 1."""

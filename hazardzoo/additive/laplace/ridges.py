@@ -4,9 +4,10 @@ The data fix the sum of such variances better than its shares. In the logs of th
 is then an L, with an arm on which each term is all but gone. No straight line follows both arms.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from copy import copy
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +17,15 @@ from scipy.sparse.csgraph import connected_components
 from hazardzoo.additive.laplace.marginal import Marginal
 from hazardzoo.arrays import Floats, Ints
 
-# How far each log sd is lowered. If another then moves by `_LEAP`, a second mode may be near.
-_LOWERINGS, _LEAP, _TOLERANCE = (1.0, 2.5), 1.0, 0.5
-_LEAST_INFLUENCE, _LEAST_SHARE = 0.01, 0.01
+# Each log sd is lowered by these amounts, and raised by this many widths.
+_LOWERINGS, _RAISING = (1.0, 2.5), 3.0
+# If another then moves by this much, a second mode may be near.
+_LEAP, _TOLERANCE = 1.0, 0.5
+_LEAST_INFLUENCE, _LEAST_SHARE = 0.01, 1e-3
 
 
 class Arm(NamedTuple):
-    """The highest point at which one sd is well below its mode, or a second mode above that point.
+    """The highest point at which one sd is far from its mode, or a second mode near that point.
 
     Attributes
     ----------
@@ -32,14 +35,14 @@ class Arm(NamedTuple):
         Roughly the largest share by which it would add to a hyperparameter's posterior variance.
     """
 
-    lowered: int
+    held: int
     free: Floats
     fall: float
     influence: float
 
 
 def arms(marginal: Marginal, widths: Floats) -> list[Arm]:
-    """Lower each sd in turn, let the others make up for it, and return the points that matter.
+    """Move each sd in turn, let the others make up for it, and return the points that matter.
 
     `widths` are the sds of the free hyperparameters, each given the others.
     """
@@ -51,20 +54,21 @@ def arms(marginal: Marginal, widths: Floats) -> list[Arm]:
     spreads = np.maximum(np.abs(latent.hyper(rough.free + widths) - centre), 1e-100)
     found = []
     for j in np.flatnonzero(_are_scales(marginal)).tolist():
+        down, up = -np.array(_LOWERINGS) / latent.powers[j], np.sign(latent.powers[j]) * widths[j]
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            for search in _searches(rough, j):
+            for search in chain(_searches(rough, j, down), _searches(rough, j, [_RAISING * up])):
                 fall = top - search.value(search.free)
                 furthest = np.abs((latent.hyper(search.free) - centre) / spreads).max()
                 found.append(Arm(j, search.free, fall, np.exp(-fall) * furthest**2))
     return [arm for arm in found if arm.influence > _LEAST_INFLUENCE]
 
 
-def _searches(marginal: Marginal, j: int) -> Iterator[Marginal]:
+def _searches(marginal: Marginal, j: int, moves: Iterable[float]) -> Iterator[Marginal]:
     every, search = np.arange(len(marginal.free)), copy(marginal)
     others = every[every != j]
-    for lowering in _LOWERINGS:
+    for move in moves:
         start = search.free.copy()
-        start[j] = marginal.free[j] - lowering / marginal.latent.powers[j]
+        start[j] = np.clip(marginal.free[j] + move, marginal.lowest[j], marginal.highest[j])
         search.visit(start, 1e-4)
         search.maximise(others, _TOLERANCE)
         yield search
@@ -79,10 +83,10 @@ def _are_scales(marginal: Marginal) -> NDArray[np.bool_]:
 
 
 def rivals(marginal: Marginal, missed: list[Arm], widths: Floats) -> list[Ints]:
-    """Group each lowered sd with those that rose in its place by over a quarter of a width."""
+    """Group each held sd with those that rose in its place by over a quarter of a width."""
     links, upwards = np.zeros((len(widths),) * 2, bool), np.sign(marginal.latent.powers)
     for arm in missed:
-        links[arm.lowered] |= upwards * (arm.free - marginal.free) > widths / 4
+        links[arm.held] |= upwards * (arm.free - marginal.free) > widths / 4
     labels = connected_components(links & _are_scales(marginal), directed=False)[1]
     return [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1)]
 
@@ -131,8 +135,11 @@ class Straightened(Marginal):
 
 def _shares(marginal: Marginal, group: Ints, found: list[Arm]) -> Floats:
     """Return the members' shares of the variance at the mode that keep its total on the arms."""
-    moves = np.array([arm.free for arm in found if arm.lowered in group]) - marginal.free
-    changes = np.expm1(2 * marginal.latent.powers * moves)[:, group]
+    moves = marginal.latent.powers * (np.array([arm.free for arm in found]) - marginal.free)
+    lowered = [
+        arm.held in group and move[arm.held] < 0 for arm, move in zip(found, moves, strict=True)
+    ]
+    changes = np.expm1(2 * moves[lowered][:, group])
     # Large changes count alike; a search that came back to the mode counts for little.
     changes /= np.maximum(np.linalg.norm(changes, axis=1, keepdims=True), 1)
     system = np.vstack([changes, np.ones(len(group))])
