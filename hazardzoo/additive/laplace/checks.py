@@ -20,7 +20,15 @@ def check_integration(report: Diagnostics, found: Mapping[str, Any]) -> None:
     effect, shift = _largest(found["corrections"]["effects"])
     scale, tilt = _largest(found["corrections"]["scales"])
     report.figures.update(effective_points=effective, mean_shift=abs(shift), scale_shift=abs(tilt))
-    if scale:
+    # Fits that were saved before ridges were sought have neither entry.
+    rivals, stranded = found.get("rivals", []), found.get("stranded", [])
+    if stranded or (rivals and effective < found["needed"]):
+        report.problems.append(
+            f"The posterior of {listing(stranded or rivals)} has a ridge or a second mode that the "
+            "integration cannot follow, as when terms compete to explain the same variation. Drop "
+            "a term, fix one of these by giving a number as its prior, or use NUTS."
+        )
+    elif scale:
         report.check(
             effective >= found["needed"],
             f"The variances were integrated over {points:,} points, worth {effective:.0f} of equal "
