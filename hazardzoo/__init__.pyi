@@ -5,7 +5,7 @@ from .combined.cohort import area_risks as area_risks
 from .combined.cohort import cohort_table as cohort_table
 from .core.fit import Fit as Fit
 from .core.fitting import fit as fit
-from .core.joint.model import JointFit as JointFit
+from .core.joint.fit import JointFit as JointFit
 from .core.model import Model as Model
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError

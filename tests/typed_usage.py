@@ -23,8 +23,8 @@ def event_history(data: pd.DataFrame) -> None:
     fit.survival(1, start_tim=0)  # type: ignore[call-arg]
     fit.survival(1, draws="all")  # type: ignore[arg-type]
     fit.simulate(summary=True)  # type: ignore[call-arg]
-    hz.fit(model, drawz=100)  # type: ignore[call-arg]
-    hz.fit(model, "laplce")  # type: ignore[arg-type]
+    hz.fit(model, drawz=100)  # type: ignore[call-overload]
+    hz.fit(model, "laplce")  # type: ignore[call-overload]
     fit.survival(1, frailty="margnal")  # type: ignore[arg-type]
     hz.compare([fit, fit], executor=2)
     hz.sensitivity(fit, chain=2)  # type: ignore[call-arg]

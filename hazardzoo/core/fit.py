@@ -21,7 +21,7 @@ from hazardzoo.engines.diagnostics import Diagnostics
 from hazardzoo.engines.mixing import mixing
 from hazardzoo.errors import HazardzooError
 from hazardzoo.plotting import Figure
-from hazardzoo.priors.table import variable_name
+from hazardzoo.priors.table import PriorTable, variable_name
 
 AT_ZERO = " at zero"
 
@@ -193,8 +193,13 @@ class Fit:
         self.idata["log_likelihood"] = log_densities.log_likelihood(
             model.observations.of_part(part), self.points, posterior, progressbar
         )
-        self.idata["log_prior"] = log_densities.log_prior(model.swappable(), posterior)
+        self.idata["log_prior"] = log_densities.log_prior(self._priors(), posterior)
         return self.idata
+
+    def _priors(self) -> PriorTable:
+        """Return the model's free priors, less those of variables that were added after the fit."""
+        entries = self.model.swappable().free.values()
+        return PriorTable(e for e in entries if e.variable(e.name) in self.idata["posterior"])
 
     def noting(self, note: str) -> Self:
         """Return this fit with one more note in its diagnostics."""
@@ -263,7 +268,7 @@ class Fit:
         >>> monthly.plot_priors("karno").axes[0].get_title()
         'karno'
         """
-        return plots.prior_and_posterior(self.model.swappable(), self.posterior, names)
+        return plots.prior_and_posterior(self._priors(), self.posterior, names)
 
     def plot_predictive(self, draws: int = 50, *, random_seed: Seed = None) -> Figure:
         """Plot simulated data sets under the real one, on the scale that the family is read in.

@@ -175,7 +175,7 @@ def estimate[F: Fit](
             result = _fit_nuts(model, rng, progressbar, options)
         else:
             target = model.target(progressbar)
-            limits.require_room_for_draws(options.get("draws", 2000), len(target.centre))
+            limits.require_room_for_draws(options.get("draws", 2000), target.stored_size)
             full = method == "fullrank_advi"
             positions, weights, info = advi(target, rng, progressbar, full_rank=full, **options)
             draws = target.to_dataset(positions)
@@ -190,8 +190,7 @@ def assemble[F: Fit](
     model: Model[F], method: str, groups: dict[str, xr.Dataset], info: dict[str, Any]
 ) -> F:
     idata = xr.DataTree.from_dict(groups | {"observed_data": observed_data(model)})
-    joint = {"joint": True} if isinstance(model, JointModel) else {}
-    return model.result_class(model, idata, method, plain(info | joint))
+    return model.result_class(model, idata, method, plain(info | model.joint_info()))
 
 
 def _fit_nuts[F: Fit](
@@ -222,7 +221,7 @@ def _sample[F: Fit](
     earlier: list[str] = []
     while True:
         chains = settings.get("chains", 4)
-        limits.require_room_for_draws(settings["draws"], len(target.centre), chains)
+        limits.require_room_for_draws(settings["draws"], target.stored_size, chains)
         groups, info = nuts(target, rng, progressbar, **settings)
         result = assemble(model, "nuts", groups, info | {"earlier_runs": earlier})
         figures, changes = result.computation.figures, {}

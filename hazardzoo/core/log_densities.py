@@ -68,7 +68,7 @@ def _storable(labels: pd.Index) -> NDArray[np.generic]:
 def log_prior(priors: PriorTable, posterior: xr.Dataset) -> xr.Dataset:
     """Return each free named prior's log density, in the form that the prior is stated on."""
     variables = {}
-    for entry in priors.free.values():
+    for entry in priors.top_level.values():
         values = numeric.log_density(entry.prior, entry.read(posterior) ** (1 / entry.power))
         total = values.reshape(*values.shape[:2], -1).sum(axis=-1)
         variables[entry.variable(entry.stated_as)] = SAMPLE, total

@@ -168,6 +168,10 @@ class Model[F](pm.Model):
     def _fingerprint(self) -> list[Any]:
         return [*self.named_vars, *(np.asarray(v.get_value()).tobytes() for v in self.data_vars)]
 
+    def joint_info(self) -> dict[str, str]:
+        """Tell a fit which variables and data its model had, unless they are just a factory's."""
+        return {"joint": digest(self._fingerprint())} if self.is_extended else {}
+
     @property
     def is_extended(self) -> bool:
         """Whether the user has since added variables or potentials, or changed data."""
@@ -259,7 +263,8 @@ class Model[F](pm.Model):
                 raise HazardzooError("`idata` has neither posterior nor prior draws.")
             idata["posterior"] = idata["prior"].to_dataset()
             return self.result_class(self, idata, "prior", {})
-        return self.result_class(self, idata, "nuts" if "sample_stats" in idata else "external", {})
+        method = "nuts" if "sample_stats" in idata else "external"
+        return self.result_class(self, idata, method, self.joint_info())
 
     def sample_prior(self, draws: int = 1000, *, random_seed: Seed = None) -> F:
         """Draw from the priors alone, as a fit whose predictions show what they imply.

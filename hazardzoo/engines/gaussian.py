@@ -25,6 +25,7 @@ def laplace(
             f"Laplace's method takes a joint model of up to {limits.FULL_RANK_PARAMETERS:,} "
             f"parameters, and this one has {size:,}. Use NUTS."
         )
+    limits.require_room_for_draws(draws, target.stored_size)
     mode, root, converged = target.centre, np.eye(size), False
     with progress("Finding the mode", show=progressbar) as bar:
         for _ in range(_ROUNDS):

@@ -62,12 +62,19 @@ class Target(LogDensity):
         How many of the first coordinates are hyperparameters, on which all others may depend.
     is_whitened
         Whether NUTS should take the coordinates as uncorrelated, and not learn how they are.
+    n_derived
+        How many more numbers than a position a draw holds, where that can be many.
     """
 
     centre: Floats
     to_dataset: Callable[[Floats], xr.Dataset]
     n_hyper: int = 0
     is_whitened: bool = True
+    n_derived: int = 0
+
+    @property
+    def stored_size(self) -> int:
+        return len(self.centre) + self.n_derived
 
 
 @dataclass(kw_only=True)

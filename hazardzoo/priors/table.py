@@ -76,6 +76,8 @@ class NamedPrior:
     prior: Prior
     stated_as: str
     is_default: bool = True
+    # Whether it is the z of a non-centred effect, ``tau * z``. Only a joint model has any.
+    is_score = False
 
     @classmethod
     def on_support(cls, name: str, prior: Prior) -> Self:
@@ -171,6 +173,11 @@ class PriorTable(Mapping[str, NamedPrior]):
     def free(self) -> dict[str, NamedPrior]:
         """The parameters that have a distribution of their own."""
         return {n: e for n, e in self.items() if not (e.prior.is_fixed or e.prior.is_given)}
+
+    @property
+    def top_level(self) -> dict[str, NamedPrior]:
+        """The free priors that a study varies by default. A score's would only restate its sd's."""
+        return {name: entry for name, entry in self.free.items() if not entry.is_score}
 
     def giving(self, names: Iterable[str]) -> "PriorTable":
         """Leave some parameters or blocks to an enclosing model."""

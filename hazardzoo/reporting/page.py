@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hazardzoo.core.fit import Fit
-from hazardzoo.core.joint.model import JointFit
+from hazardzoo.core.joint.fit import JointFit
 from hazardzoo.core.report_parts import Contents, Plot, Table, cell, how_many
 from hazardzoo.errors import HazardzooError
 from hazardzoo.families import family_of

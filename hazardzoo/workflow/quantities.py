@@ -12,8 +12,8 @@ from hazardzoo.additive.fit import AdditiveFit
 from hazardzoo.additive.model import AdditiveModel
 from hazardzoo.additive.terms.base import Effect
 from hazardzoo.core.fit import Fit
-from hazardzoo.core.joint.model import JointFit, JointModel
-from hazardzoo.core.joint.priors import scores
+from hazardzoo.core.joint.fit import JointFit
+from hazardzoo.core.joint.model import JointModel
 from hazardzoo.core.model import Model
 from hazardzoo.core.parts import prefix_of
 from hazardzoo.draws import SAMPLE
@@ -35,9 +35,7 @@ def effects_of(model: Model[Any]) -> dict[str, Effect]:
 
 def _scalar_names(model: Model[Any]) -> list[str]:
     """Name the free parameters, and what the family derives from them."""
-    names = [*model.prior_table.free, *model.derived_names()]
-    kept = scores(model.structure.live) if isinstance(model, JointModel) else []
-    return [name for name in names if name not in kept]
+    return [*model.prior_table.top_level, *model.derived_names()]
 
 
 def choose(model: Model[Any], quantities: Quantities) -> dict[str, Quantity]:

@@ -13,7 +13,7 @@ from hazardzoo.arrays import Floats, Seed
 from hazardzoo.core import fitting
 from hazardzoo.core.fit import Fit
 from hazardzoo.core.fitting import FitOptions, Method
-from hazardzoo.core.joint.model import JointFit, as_joint_fit, presented
+from hazardzoo.core.joint.model import as_joint_fit, presented
 from hazardzoo.core.model import Model
 from hazardzoo.draws import SAMPLE
 from hazardzoo.engines.diagnostics import MOST_PARETO_K
@@ -138,13 +138,7 @@ def whole_fit(fit: object, what: str) -> Fit:
         raise HazardzooError(f"{what} takes the result of hz.fit, not a {type(fit).__name__}.")
     if fit.method == "prior":
         raise HazardzooError(f"{what} needs a posterior, and these are draws from the prior.")
-    whole = as_joint_fit(fit)
-    if fit.info.get("joint") and not isinstance(whole, JointFit):
-        raise HazardzooError(
-            f"{what} cannot include what was added to this model, since a saved fit holds no "
-            "code. Build the model again; `model.as_fit(fit.idata)` gives it these draws."
-        )
-    return whole
+    return as_joint_fit(fit)
 
 
 def power_scale(
@@ -187,7 +181,8 @@ def power_scale(
         )
     table, posterior = fit.model.prior_table, fit.posterior
     keys = [priors] if isinstance(priors, str) else list(priors)
-    scaled = [table[name] for name in table.matching(keys) if not table[name].prior.is_fixed]
+    usual = table.top_level if keys == ["*"] else table.free
+    scaled = [table[name] for name in table.matching(keys) if name in usual]
     shape = fit.points.shape[:2]
     terms = (numeric.log_density(e.prior, e.read(posterior) ** (1 / e.power)) for e in scaled)
     log_prior = sum((term.reshape(*shape, -1).sum(axis=-1) for term in terms), np.zeros(shape))

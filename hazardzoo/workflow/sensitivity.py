@@ -10,8 +10,7 @@ import pymc as pm
 from hazardzoo.arrays import Seed
 from hazardzoo.core.fit import Fit
 from hazardzoo.core.fitting import FitOptions, Method
-from hazardzoo.core.joint.model import JointModel, as_joint, as_joint_fit
-from hazardzoo.core.joint.priors import scores
+from hazardzoo.core.joint.model import as_joint, as_joint_fit
 from hazardzoo.core.model import Model
 from hazardzoo.draws import tails
 from hazardzoo.errors import HazardzooError, ModelWarning, PriorError, warn
@@ -31,9 +30,7 @@ _MOST_SETS = 1000
 
 
 def _default_sets(model: Model) -> dict[str, PriorSpec]:
-    # To widen a non-centred effect's score would only restate the prior of its sd.
-    kept = scores(model.structure.live) if isinstance(model, JointModel) else []
-    free = [entry for name, entry in model.prior_table.free.items() if name not in kept]
+    free = model.prior_table.top_level.values()
     sets: dict[str, PriorSpec] = {
         name: {entry.stated_as: numeric.rescaled(entry.prior, factor) for entry in free}
         for name, factor in (("half as wide", 0.5), ("twice as wide", 2))

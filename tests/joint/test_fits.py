@@ -37,7 +37,9 @@ def test_parts_that_share_an_effect_agree_with_the_stratified_model(joint, strat
     for trial in (0, 1):
         subject = {"treat": [1], "trial": [trial]}
         own, other = (f.survival([0.5, 1.5], subject) for f in (joint.parts[trial], stratified))
-        np.testing.assert_allclose(own.mean(("chain", "draw")), other.mean(("chain", "draw")), atol=0.015)
+        np.testing.assert_allclose(
+            own.mean(("chain", "draw")), other.mean(("chain", "draw")), atol=0.015
+        )
     table = hz.compare({"joint": joint, "one": stratified}, executor=1, **QUIET)
     assert abs(table["difference"]).max() < 2
 
@@ -84,7 +86,10 @@ def test_sensitivity_reweighting_and_arviz_know_the_users_priors(joint):
     assert result.table.loc[("effect", "sceptical"), "mean"] == expected
     assert {"effect", "0::treat"} <= set(result.sensitive)
     reweighted = hz.reweight(joint, sceptical, **QUIET)
-    assert (reweighted.method, reweighted.summary().loc["effect", "mean"]) == ("reweighted", expected)
+    assert (reweighted.method, reweighted.summary().loc["effect", "mean"]) == (
+        "reweighted",
+        expected,
+    )
     fit = result.fits["sceptical"]
     ours = hz.power_scale(fit, "effect").loc["effect", "prior"]
     assert ours > 0.05
@@ -102,7 +107,9 @@ def test_joint_models_travel_to_workers_and_resume(tmp_path):
     kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.nc")}
     quietly(hz.fit_many, {1: shared_effect(trials(2, 60, 1))}, executor=1, **options)
     assert kept == {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.nc")}
-    quietly(hz.fit_many, {1: models[1].with_priors({"effect": pz.Normal(0, 2)})}, executor=1, **options)
+    quietly(
+        hz.fit_many, {1: models[1].with_priors({"effect": pz.Normal(0, 2)})}, executor=1, **options
+    )
     assert len(list(tmp_path.glob("*.nc"))) == 3
 
 
@@ -138,7 +145,9 @@ def test_an_intervention_is_the_model_with_that_parameter_fixed():
     done = nuts(pm.do(melanoma_model("sex + ulcer"), {"ulcer": 0.5}))
     fixed = nuts(melanoma_model("sex + ulcer", priors={"ulcer": 0.5}))
     np.testing.assert_allclose(done.summary()["mean"], fixed.summary()["mean"], atol=0.03)
-    assert done.survival(1825).mean().item() == pytest.approx(fixed.survival(1825).mean().item(), abs=0.005)
+    assert done.survival(1825).mean().item() == pytest.approx(
+        fixed.survival(1825).mean().item(), abs=0.005
+    )
 
 
 def test_an_extended_model_takes_part_in_studies(tmp_path):
@@ -146,7 +155,9 @@ def test_an_extended_model_takes_part_in_studies(tmp_path):
         pm.Normal("earlier", model["ulcer"] + pm.Normal("bias", 0, 0.01), 0.2, observed=0.5)
     assert model.priors.index[:2].tolist() == ["bias", "baseline.level"]
     risk = {"ulcer": "ulcer", "five years": lambda fit: fit.survival(1825)}
-    result = hz.sensitivity(model, {"ignored": {"bias": pz.Normal(0, 10)}}, quantities=risk, executor=1, **QUIET)
+    result = hz.sensitivity(
+        model, {"ignored": {"bias": pz.Normal(0, 10)}}, quantities=risk, executor=1, **QUIET
+    )
     alone = nuts(melanoma_model("ulcer")).summary().loc["ulcer", "mean"]
     assert result.table.loc[("ulcer", "ignored"), "mean"] == pytest.approx(alone, abs=0.04)
     assert result.table.loc[("ulcer", "original"), "mean"] < alone - 0.5
@@ -169,4 +180,20 @@ def test_a_latent_tensor_is_the_same_as_its_covariate():
     np.testing.assert_allclose(slope[["mean", "sd"]], z[["mean", "sd"]], atol=0.1 * z["sd"])
     pair = fit.parts["a"].hazard(1.0, {"treat": [0, 0], "risk": [0.0, 0.7]})
     np.testing.assert_allclose(np.log(pair).diff("subject"), 0.7)
-    assert fit.parts["a"].log_likelihood().mean().item() == pytest.approx(plain.log_likelihood().mean().item(), abs=0.002)
+    assert fit.parts["a"].log_likelihood().mean().item() == pytest.approx(
+        plain.log_likelihood().mean().item(), abs=0.002
+    )
+
+
+def test_a_fit_is_of_the_model_as_it_then_was():
+    plain = laplace(model := melanoma_model("ulcer"))
+    with model:
+        pm.Normal("earlier", model["ulcer"] + pm.Normal("bias", 0, 0.01), 0.2, observed=0.5)
+    extended, stiffer = quietly(laplace, model), {"stiffer": {"baseline.sd": 0.3}}
+    table = hz.sensitivity(plain, stiffer, quantities="ulcer", executor=1, **QUIET).table
+    assert not table["notable"].any()
+    assert len(plain.plot_priors().axes) < len(extended.plot_priors().axes)
+    with model:
+        pm.Normal("later", model["ulcer"], 0.2, observed=2.0)
+    with pytest.raises(hz.HazardzooError, match="Since this fit was made"):
+        hz.sensitivity(extended, stiffer)

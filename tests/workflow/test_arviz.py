@@ -4,7 +4,6 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import preliz as pz
-import pymc as pm
 import pytest
 import xarray as xr
 from scipy import stats
@@ -121,7 +120,3 @@ def test_densities_that_would_be_wrong_or_too_large_are_refused(monkeypatch):
     assert "log_likelihood" in fit.idata
     with pytest.raises(hz.HazardzooError, match="draws from the prior"):
         stored(model.sample_prior(5))
-    with model:
-        pm.Normal("earlier trial", model["ulcer"], 0.2, observed=0.5)
-    with pytest.raises(hz.HazardzooError, match="what was added"):
-        stored(fit)

@@ -22,6 +22,8 @@ from hazardzoo.priors.symbolic import is_random
 from hazardzoo.priors.table import PriorTable
 
 _IN_NUMPY = Mode("py", None)
+# A graph may hold a large matrix for each draw, as a Gaussian process does.
+_DRAWS_AT_ONCE = 100
 
 
 class Member(NamedTuple):
@@ -263,8 +265,13 @@ def evaluated(
     inputs = [batches.get(v, v) for v in arrays]
     function = pytensor.function(inputs, graphs, mode=_IN_NUMPY, on_unused_input="ignore")
     with np.errstate(all="ignore"):
-        results = function(*arrays.values())
-    if draws is None:
-        return results
-    shapes = (r.shape[r.ndim - v.ndim :] for r, v in zip(results, outputs, strict=True))
-    return [np.broadcast_to(r, (draws, *shape)) for r, shape in zip(results, shapes, strict=True)]
+        if draws is None:
+            return function(*arrays.values())
+        found: list[list[Floats]] = [[] for _ in outputs]
+        for first in range(0, draws, _DRAWS_AT_ONCE):
+            rows = slice(first, min(first + _DRAWS_AT_ONCE, draws))
+            results = function(*(a[rows] if v in batches else a for v, a in arrays.items()))
+            for pieces, result, output in zip(found, results, outputs, strict=True):
+                shape = result.shape[result.ndim - output.ndim :]
+                pieces.append(np.broadcast_to(result, (rows.stop - first, *shape)))
+    return [np.concatenate(pieces) for pieces in found]

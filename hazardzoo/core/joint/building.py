@@ -16,7 +16,8 @@ from pytensor.tensor import TensorVariable
 from hazardzoo.adapters.pymc import copy_variables
 from hazardzoo.arrays import Seed
 from hazardzoo.core.joint.anatomy import Anatomy
-from hazardzoo.core.joint.model import JointFit, JointModel
+from hazardzoo.core.joint.fit import JointFit
+from hazardzoo.core.joint.model import JointModel
 from hazardzoo.core.joint.priors import swappable, under_priors
 from hazardzoo.core.model import Model
 from hazardzoo.core.parts import Links, Rebuild, parts_in, prefix_of, shapes_of

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -28,6 +29,7 @@ class JointPrior(NamedPrior):
     """A prior of the `part` of that name, or with None of the user's own variable."""
 
     part: str | None = None
+    is_score: bool = False
 
     def variable(self, spelling: str) -> str:
         if self.part is None:
@@ -90,21 +92,21 @@ def _one_entry(variable: TensorVariable) -> Variable:
 def swappable(anatomy: Anatomy) -> PriorTable:
     """List the user's variables that have plain priors, and then each part's parameters."""
     fixed = [v for v in anatomy.model.data_vars if hasattr(v.tag, "prior")]
-    own = filter(None, (_of_user(anatomy.model, v) for v in [*anatomy.free, *fixed]))
+    own = list(filter(None, (_of_user(anatomy.model, v) for v in [*anatomy.free, *fixed])))
+    scores = set(_scores(anatomy.model, PriorTable(own)))
+    own = [replace(entry, is_score=entry.name in scores) for entry in own]
     parts = (_of_part(name, member.priors) for name, member in anatomy.members.items())
     return PriorTable([*own, *(entry for entries in parts for entry in entries)])
 
 
-def scores(anatomy: Anatomy) -> list[str]:
+def _scores(model: pm.Model, table: PriorTable) -> Iterator[str]:
     """Name the standard normals that a positive variable scales, as in ``mu + tau * z``."""
-    table, found = swappable(anatomy), []
-    for node in (v.owner for v in ancestors(anatomy.model.named_vars.values()) if v.owner):
-        if type(getattr(node.op, "scalar_op", None)).__name__ == "Mul":
+    for node in (v.owner for v in ancestors(model.named_vars.values()) if v.owner):
+        if node.op == pt.mul:
             factors = [v if v.name or not v.owner else v.owner.inputs[0] for v in node.inputs]
             entries = [table[v.name] for v in factors if v.name in table]
             if any(entry.domain == "positive" for entry in entries):
-                found += [entry.name for entry in entries if entry.prior == Prior.normal(0, 1)]
-    return found
+                yield from (entry.name for entry in entries if entry.prior == Prior.normal(0, 1))
 
 
 def under_priors(anatomy: Anatomy, priors: PriorSpec, target: pm.Model) -> None:

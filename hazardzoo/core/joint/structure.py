@@ -18,6 +18,10 @@ from hazardzoo.errors import HazardzooError, listing
 from hazardzoo.priors.table import PriorTable
 
 JOINT = "joint"
+NO_CODE = (
+    "A saved fit holds no code, so it lacks the variables that you added and cannot be refitted. "
+    "Build the model again; `model.as_fit(fit.idata)` then gives it these draws."
+)
 
 
 @dataclass
@@ -66,10 +70,7 @@ class JointStructure:
     @property
     def live(self) -> Anatomy:
         if self.anatomy is None:
-            raise HazardzooError(
-                "A saved joint fit holds no code, so its model cannot be fitted or changed. Build "
-                "the model again, and pass that; `model.as_fit(fit.idata)` gives it these draws."
-            )
+            raise HazardzooError(NO_CODE)
         return self.anatomy
 
     @property
@@ -91,19 +92,18 @@ class JointStructure:
         }
         return replace(self, parts=self.parts | changed)
 
+    def sizes(self) -> list[int]:
+        """Count the entries of each of the rest's variables, and then of each part's point."""
+        return [*map(math.prod, self.shapes.values()), *(p.point_size for p in self.parts.values())]
+
     def first_places(self) -> dict[str, int]:
         """Say where each part's point begins."""
-        first = sum(map(math.prod, self.shapes.values()))
-        firsts = first + np.cumsum([0, *(part.point_size for part in self.parts.values())])
+        firsts = np.cumsum([0, *self.sizes()])[len(self.shapes) :]
         return dict(zip(self.parts, firsts.tolist(), strict=False))
 
     def split(self, points: Floats) -> tuple[dict[str, Floats], dict[str, Floats]]:
         """Return the rest's variables and the parts' points, with any leading dimensions."""
-        sizes = [
-            *map(math.prod, self.shapes.values()),
-            *(p.point_size for p in self.parts.values()),
-        ]
-        pieces = iter(np.split(points, np.cumsum(sizes)[:-1], axis=-1))
+        pieces = iter(np.split(points, np.cumsum(self.sizes())[:-1], axis=-1))
         leading = points.shape[:-1]
         rest = {name: next(pieces).reshape((*leading, *s)) for name, s in self.shapes.items()}
         return rest, {name: np.ascontiguousarray(next(pieces)) for name in self.parts}
