@@ -15,6 +15,11 @@ from hazardzoo.adapters.linking import link_identity
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.errors import HazardzooError
 
+NO_START = (
+    "NUTS found no start with a finite density and gradient. Look for missing values in your own "
+    "variables' data, and for priors that are on a very different scale from their parameters' "
+    "data; or rescale the covariates."
+)
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -70,9 +75,6 @@ def sample(
     except RuntimeError as error:
         if "initialization points" not in str(error):
             raise
-        raise HazardzooError(
-            "NUTS found no start with a finite density and gradient. Look for priors that are "
-            "on a very different scale from their parameters' data, or rescale the covariates."
-        ) from None
+        raise HazardzooError(NO_START) from None
     statistics = trace["sample_stats"].to_dataset()[list(_STATISTICS)].rename(_STATISTICS)
     return trace["posterior"]["position"].to_numpy(), statistics.drop_attrs()

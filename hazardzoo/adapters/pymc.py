@@ -87,3 +87,11 @@ def initial_values(
         initval_strategies=dict(strategies),
         return_transformed=True,
     )
+
+
+def adopt_variables(source: pm.Model, target: pm.Model) -> None:
+    """Give an empty model another's variables, but no attributes named after them."""
+    copy_variables(source, plain := pm.Model(model=None))
+    for name, kept in vars(pm.Model(model=None)).items():
+        if isinstance(kept, list | dict):
+            setattr(target, name, getattr(plain, name))

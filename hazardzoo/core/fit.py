@@ -19,7 +19,7 @@ from hazardzoo.draws import pooled, tails
 from hazardzoo.engines import diagnostics
 from hazardzoo.engines.diagnostics import Diagnostics
 from hazardzoo.engines.mixing import mixing
-from hazardzoo.errors import HazardzooError
+from hazardzoo.errors import HazardzooError, ModelWarning, warn
 from hazardzoo.plotting import Figure
 from hazardzoo.priors.table import PriorTable, variable_name
 
@@ -193,6 +193,8 @@ class Fit:
         self.idata["log_likelihood"] = log_densities.log_likelihood(
             model.observations.of_part(part), self.points, posterior, progressbar
         )
+        if unvaried := model.swappable().unvaried:
+            warn(unvaried, ModelWarning)
         self.idata["log_prior"] = log_densities.log_prior(self._priors(), posterior)
         return self.idata
 

@@ -11,7 +11,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from hazardzoo.adapters.kernels import Kernel
-from hazardzoo.adapters.pymc import copy_variables
+from hazardzoo.adapters.pymc import adopt_variables
 from hazardzoo.arrays import Floats, Ints, Seed
 from hazardzoo.core import display, plots
 from hazardzoo.core.concerns import collected
@@ -235,7 +235,7 @@ class Model[F](pm.Model):
         under_priors(Anatomy(self), priors, changed)
         table = Anatomy(changed).members[""].priors
         model = type(self)(self.structure, table, with_variables=False)
-        copy_variables(changed, model)
+        adopt_variables(changed, model)
         return model
 
     def as_fit(self, idata: xr.DataTree) -> F:

@@ -5,8 +5,9 @@ Each carries its `Part` in its tag. PyMC copies tags with variables, so they sur
 is slower but still right.
 """
 
+import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,6 +60,7 @@ class Part:
     priors: PriorTable
     terms: tuple[str, ...]
     data: dict[str, Floats | None]
+    made: int = field(default_factory=time.monotonic_ns)
 
     def variable(self, parameter: str) -> str:
         return prefix_of(self.name) + variable_name(parameter)
@@ -81,8 +83,9 @@ def part_of(variable: Variable | None) -> Part | None:
 
 
 def parts_in(model: pm.Model) -> list[Part]:
-    found = map(part_of, model.named_vars.values())
-    return list(dict.fromkeys(part for part in found if part is not None))
+    """List a model's parts in the order in which they were made, which PyMC's copies lose."""
+    found = dict.fromkeys(filter(None, map(part_of, model.named_vars.values())))
+    return sorted(found, key=lambda part: part.made)
 
 
 def data_of(model: pm.Model, variable: Variable) -> Floats | None:

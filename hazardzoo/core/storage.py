@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from hazardzoo.core.joint.priors import JointPrior
-from hazardzoo.core.joint.structure import JOINT
+from hazardzoo.core.joint.structure import JOINT, MODEL_DIGEST
 from hazardzoo.core.model import Model
 from hazardzoo.core.specification import Choices, Specification, plain
 from hazardzoo.errors import DataWarning, FileFormatError, warn
@@ -124,6 +124,8 @@ def write(
     for name, group in _packed(model, _GROUP, more).items():
         tree[name] = group
     stamp = {"hazardzoo_format": FORMAT_VERSION, "hazardzoo_version": version("hazardzoo")}
+    if getattr(model.structure, "anatomy", None):
+        stamp[MODEL_DIGEST] = model.digest
     tree.attrs = tree.attrs | stamp
 
     # Built in memory: HDF5 cannot recover cleanly from a disk that fills as it writes.

@@ -2,6 +2,7 @@
 
 import time
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,12 @@ from hazardzoo.adapters import nutpie
 from hazardzoo.adapters.kernels import raise_any_failure
 from hazardzoo.arrays import Floats
 from hazardzoo.engines.target import Target
+from hazardzoo.errors import HazardzooError
 from hazardzoo.progress import progress
 
-_MANY_COORDINATES = 1000
+_MANY_COORDINATES, _TRIED_STARTS = 1000, 200
+# When one chain fails, nutpie's other threads go on reading the data, so a failed run keeps them.
+_RUNNING: dict[int, Target] = {}
 
 
 def _start(centre: Floats, seed: int) -> Floats:
@@ -39,9 +43,12 @@ def nuts(
 ) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     """Return the groups of a fit, and its report."""
     # The kernels that a step reaches are compiled or loaded here, and not by every chain at once.
-    target.evaluate(target.centre[None])
+    starts = chain([target.centre], (_start(target.centre, seed) for seed in range(_TRIED_STARTS)))
+    if not any(np.isfinite(target.evaluate(start[None])[0][0]) for start in starts):
+        raise HazardzooError(nutpie.NO_START)
     began, total = time.perf_counter(), chains * (tune + draws)
     start = partial(_start, target.centre)
+    _RUNNING[id(target)] = target
     with progress("NUTS", total, show=progressbar, delay=0) as bar:
         positions, statistics = nutpie.sample(
             nutpie.describe(target.function, target.data, target.table, len(target.centre), start),
@@ -56,6 +63,7 @@ def nuts(
             adaptation="diag" if target.is_whitened else "low_rank",
         )
         bar.update(total - bar.n)
+    _RUNNING.pop(id(target), None)
     raise_any_failure()
     seconds = time.perf_counter() - began
     info = {"tune": tune, "target_accept": target_accept, "sampling_seconds": seconds}

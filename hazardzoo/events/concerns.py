@@ -9,6 +9,7 @@ from scipy.stats import rankdata
 
 from hazardzoo.additive.concerns import levels_without_events, some_levels
 from hazardzoo.additive.terms.base import Term
+from hazardzoo.additive.terms.formula import POSITION
 from hazardzoo.additive.terms.linear import Linear
 from hazardzoo.additive.terms.smooth import Baseline
 from hazardzoo.arrays import Bools, Floats
@@ -47,7 +48,7 @@ def layout_concerns(structure: EventStructure) -> Iterator[str]:
 def _outcome_as_covariate(structure: EventStructure) -> Iterator[str]:
     spells, arguments = structure.spells, structure.specification.arguments
     time, event = arguments.get("time") or arguments["stop"], arguments.get("event")
-    names = Formulas(arguments["formula"]).columns
+    names = [name for name in Formulas(arguments["formula"]).columns if name != POSITION]
     step = -(-len(spells) // _SAMPLE_ROWS)
     some, events = spells.frame.iloc[::step], spells.ends_in_event[::step]
     for name in names:

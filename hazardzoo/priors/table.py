@@ -14,7 +14,7 @@ from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
 from hazardzoo.arrays import Floats
-from hazardzoo.errors import PriorError, require_known, suggestion
+from hazardzoo.errors import PriorError, listing, require_known, suggestion
 from hazardzoo.priors import numeric, symbolic
 from hazardzoo.priors.complexity import pc_prior
 from hazardzoo.priors.conversion import as_prior
@@ -158,11 +158,28 @@ class PriorTable(Mapping[str, NamedPrior]):
     ----------
     given_blocks
         The curves and group effects whose coefficients an enclosing model gives.
+    others
+        The user's own variables that have a prior, but not one that can be swapped.
     """
 
-    def __init__(self, entries: Iterable[NamedPrior], given_blocks: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        entries: Iterable[NamedPrior],
+        given_blocks: Iterable[str] = (),
+        others: Iterable[str] = (),
+    ) -> None:
         self._entries = {entry.name: entry for entry in entries}
-        self.given_blocks = tuple(given_blocks)
+        self.given_blocks, self.others = tuple(given_blocks), tuple(others)
+
+    @property
+    def unvaried(self) -> str:
+        """Say which priors a study leaves alone, if any."""
+        if not self.others:
+            return ""
+        return (
+            f"The priors of {listing(self.others)} cannot be varied, so the results may depend on "
+            "them unseen. Build the model under others, and compare the fits with hz.fit_many."
+        )
 
     @property
     def given(self) -> list[str]:
@@ -187,7 +204,7 @@ class PriorTable(Mapping[str, NamedPrior]):
         return PriorTable([*self.values(), *given], blocks)
 
     def with_entries(self, entries: Iterable[NamedPrior]) -> "PriorTable":
-        return PriorTable([*self.values(), *entries], self.given_blocks)
+        return PriorTable([*self.values(), *entries], self.given_blocks, self.others)
 
     def __getitem__(self, name: str) -> NamedPrior:
         return self._entries[name]
@@ -217,7 +234,7 @@ class PriorTable(Mapping[str, NamedPrior]):
             matches = {spellings[key]: key} if key in spellings else self._matches(str(key))
             if not matches and not is_preset:
                 known = spellings if re.search("variance|precision", str(key)) else self
-                near = suggestion(key, known)
+                near = self.unvaried if key in self.others else suggestion(key, known)
                 raise PriorError(f"The prior key {key!r} matches no parameter. {near}")
             try:
                 prior = as_prior(priors[key])
@@ -235,6 +252,10 @@ class PriorTable(Mapping[str, NamedPrior]):
                 raise PriorError(f"The key {key!r} matches no parameter. {suggestion(key, self)}")
             found |= matches
         return list(found)
+
+    def spelt(self, key: str) -> list[str]:
+        """Name the parameters that one key matches, if any."""
+        return [key] if key in self else list(self._matches(str(key)))
 
     def _matches(self, key: str) -> dict[str, str]:
         if key == "<effects>":
@@ -259,10 +280,11 @@ class PriorTable(Mapping[str, NamedPrior]):
 
     def stored(self) -> list[dict[str, Any]]:
         entries = [vars(entry) | {"prior": entry.prior.stored()} for entry in self.values()]
-        return [*entries, *({"block": name} for name in self.given_blocks)]
+        named = {"block": self.given_blocks, "other": self.others}
+        return [*entries, *({kind: name} for kind, names in named.items() for name in names)]
 
     @classmethod
     def from_stored(cls, stored: list[dict[str, Any]], kind: type[NamedPrior] = NamedPrior) -> Self:
-        scalars = (e for e in stored if "block" not in e)
+        scalars = (e for e in stored if "prior" in e)
         entries = [replace(kind(**e), prior=Prior.from_stored(e["prior"])) for e in scalars]
-        return cls(entries, (e["block"] for e in stored if "block" in e))
+        return cls(entries, *([e[key] for e in stored if key in e] for key in ("block", "other")))

@@ -18,7 +18,7 @@ from hazardzoo.core.model import Model
 from hazardzoo.draws import SAMPLE
 from hazardzoo.engines.diagnostics import MOST_PARETO_K
 from hazardzoo.engines.mixing import mixing
-from hazardzoo.errors import HazardzooError
+from hazardzoo.errors import HazardzooError, ModelWarning, warn
 from hazardzoo.priors import PriorSpec, numeric
 from hazardzoo.priors.table import NamedPrior
 from hazardzoo.workflow import quantities as measured
@@ -181,6 +181,8 @@ def power_scale(
         )
     table, posterior = fit.model.prior_table, fit.posterior
     keys = [priors] if isinstance(priors, str) else list(priors)
+    if keys == ["*"] and table.unvaried:
+        warn(table.unvaried, ModelWarning)
     usual = table.top_level if keys == ["*"] else table.free
     scaled = [table[name] for name in table.matching(keys) if name in usual]
     shape = fit.points.shape[:2]

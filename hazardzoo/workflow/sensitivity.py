@@ -190,4 +190,7 @@ def sensitivity(
     for concern in () if fits[ORIGINAL] is model else fits[ORIGINAL].diagnostics().concerns:
         warn(concern, ModelWarning)
     draws = {name: draws.get(name) or measured.evaluate(fit, chosen) for name, fit in fits.items()}
-    return Sensitivity(Fits(fits, failures), draws, prob)
+    found = Sensitivity(Fits(fits, failures), draws, prob)
+    if priors is None and grid is None and base.prior_table.unvaried:
+        found.conclusions.insert(0, base.prior_table.unvaried)
+    return found

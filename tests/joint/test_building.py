@@ -30,7 +30,12 @@ def test_without_a_name_a_model_stands_alone():
 def test_a_shared_curve_is_the_same_curve_in_both_parts():
     with pm.Model() as joint:
         first = part("a", "s(age, knots=[40, 55, 70, 80]) + frailty(clinic)")
-        part("b", "s(age) + frailty(clinic)", B, **{"s(age)": first, "frailty(clinic)": np.arange(6.0)})
+        part(
+            "b",
+            "s(age) + frailty(clinic)",
+            B,
+            **{"s(age)": first, "frailty(clinic)": np.arange(6.0)},
+        )
     prior = joint.sample_prior(5, random_seed=1)
     np.testing.assert_allclose(*(prior.parts[n].effect("s(age)", [45, 60, 75]) for n in "ab"))
     assert "b::frailty(clinic).sd" not in joint.priors.index
@@ -44,9 +49,12 @@ def test_priors_list_what_can_be_swapped_and_a_copy_leaves_the_model_alone():
     joint = meta_analysis(trials(2, 60))
     assert joint.priors.index[:5].tolist() == ["mu", "tau", "z 0", "z 1", "0::baseline.level"]
     assert "0::treat" not in joint.priors.index
-    other = joint.with_priors({"tau": pz.Gamma(2, 4), "*baseline.sd": 0.3}).with_priors("flat_effects")
-    assert other.priors.loc[["tau", "1::baseline.sd", "mu", "0::baseline.trend"], "prior"].tolist() == [
-        "Gamma(alpha=2, beta=4)", "fixed at 0.3", "Normal(mu=0, sigma=1)", "flat"]
+    other = joint.with_priors({"tau": pz.Gamma(2, 4), "*baseline.sd": 0.3}).with_priors(
+        "flat_effects"
+    )
+    assert other.priors.loc[
+        ["tau", "1::baseline.sd", "mu", "0::baseline.trend"], "prior"
+    ].tolist() == ["Gamma(alpha=2, beta=4)", "fixed at 0.3", "Normal(mu=0, sigma=1)", "flat"]
     assert joint.priors["default"].all()
     with pytest.raises(hz.PriorError, match="strictly between 0 and inf"):
         joint.with_priors({"tau": pz.Normal(0, 1)})
@@ -67,6 +75,12 @@ def added_to_a_part():
         pm.Normal("lost")
 
 
+def prepared(values):
+    part(formula="latent(x)", **{"latent(x)": pm.Normal("b") * pm.Data("x", np.ones(60))})
+    pm.set_data({"x": values})
+    JointModel.of(pm.modelcontext(None)).target(False)
+
+
 MISTAKES = {
     "already has a part 'a'": lambda: (part(), part()),
     "cannot be blank": lambda: part(""),
@@ -76,10 +90,31 @@ MISTAKES = {
     "matches no parameter": lambda: part(treet=pm.Normal("effect")),
     "needs its tensor": lambda: part(formula="latent(risk)"),
     "the data have a column 'age'": lambda: part(formula="latent(age)"),
-    r"shape \(60,\), not \(59,\)": lambda: part(formula="latent(x)", **{"latent(x)": pm.Normal("x", shape=59)}),
+    r"shape \(60,\), not \(59,\)": lambda: part(
+        formula="latent(x)", **{"latent(x)": pm.Normal("x", shape=59)}
+    ),
     "several parameters": lambda: part(baseline=pm.Normal("curve", shape=5)),
-    "list knots that span both": lambda: part("b", "s(age)", **{"s(age)": part("a", "s(age)", A[A["age"] < 70])}),
+    "list knots that span both": lambda: part(
+        "b", "s(age)", **{"s(age)": part("a", "s(age)", A[A["age"] < 70])}
+    ),
     "Index the tensor": lambda: in_order([5, 4, 3, 2, 1, 0]),
+    "reference level of 'C.clinic.' is '1' here": lambda: part(
+        "b", "treat * C(clinic)", B[B["clinic"] > 0], treat=part("a", "treat * C(clinic)")
+    ),
+    "each part works out scale": lambda: part(
+        "b", "scale(age)", B, **{"scale(age)": part("a", "scale(age)")}
+    ),
+    "lacks '0'": lambda: part(
+        "b",
+        "frailty(clinic)",
+        **{"frailty(clinic)": part("a", "frailty(clinic)", B[B["clinic"] > 0])},
+    ),
+    "has missing values": lambda: prepared(np.full(60, np.nan)),
+    r"now has shape \(1,\)": lambda: prepared(np.ones(1)),
+    "no start with a finite density": lambda: (
+        pm.Normal("y", pm.Normal("b") * np.array([1, np.nan]), observed=[1.0, 2]),
+        hz.fit(pm.modelcontext(None)),
+    ),
     "not to one of its parts": added_to_a_part,
     "one part of a joint model": lambda: hz.fit(part()),
     "must lie between 0 and inf": lambda: (
@@ -107,3 +142,29 @@ def test_models_display_as_tables_with_text_escaped():
         page = model._repr_html_()
         assert "<table" in page and "<script>" not in page and "<b><" not in page
         assert "0x" not in repr(model)
+
+
+def test_what_is_shared_means_the_same_in_each_part():
+    younger, shared = B[(B["age"] < 60) & (B["clinic"] > 1)], ("s(age).trend", "frailty(clinic)")
+    known = B["age"].sample(frac=1, random_state=0) / 100
+    with pm.Model() as joint:
+        pm.Normal("priors")
+        fixed = {"baseline.sd": 1e-9, "s(age).sd": 1e-9, "baseline.trend": 0, "treat": 1}
+        formula = "treat + s(age, knots=[40, 60, 80]) + frailty(clinic)"
+        first = part("a", formula, **fixed)
+        part("b", formula, younger, **fixed, **dict.fromkeys((*shared, "baseline.level"), first))
+        part("c", "latent(x)", B, **{"latent(x)": known})
+    prior, subject = (
+        joint.sample_prior(5, random_seed=1),
+        {"treat": [1], "age": [50], "clinic": [3]},
+    )
+    np.testing.assert_allclose(*(prior.parts[n].hazard(1.0, subject) for n in "ab"), rtol=1e-6)
+    np.testing.assert_allclose(prior.parts["c"].effect("latent(x)")[0, 0], B["age"] / 100)
+    assert list(JointModel.of(joint.copy()).parts) == ["a", "b", "c"]
+
+
+def test_sorted_rows_are_no_concern_of_a_latent_term():
+    with pm.Model():
+        assert not part(
+            "a", "latent(x)", A.sort_values("t"), **{"latent(x)": np.zeros(60)}
+        ).concerns

@@ -54,6 +54,10 @@ def test_a_saved_joint_fit_has_working_parts_and_no_code(joint, tmp_path, capsys
     with pytest.raises(hz.HazardzooError, match="holds no code"):
         hz.sensitivity(loaded)
     assert shared_effect(DATA).as_fit(loaded.idata).summary().equals(joint.summary())
+    with pytest.raises(hz.HazardzooError, match="of other data"):
+        shared_effect(trials(2, 150, seed=1)).as_fit(loaded.idata)
+    with pytest.warns(hz.ModelWarning, match="other covariates, priors"):
+        shared_effect(DATA).with_priors({"effect": pz.Normal(0, 0.1)}).as_fit(loaded.idata)
     assert main(["predict", str(path), "survival", "--part", "0", "--times", "1"]) == 0
     assert f"{joint.parts[0].survival(1.0).mean().item():.3f}"[:4] in capsys.readouterr().out
     assert main(["predict", str(path)]) == 1
@@ -137,6 +141,9 @@ def test_a_plain_pymc_model_has_its_closed_form():
     exact, fit = stats.beta([5, 17], [19, 7]), nuts(model)
     rows = fit.summary().loc[["share[left]", "share[right]"]]
     np.testing.assert_allclose(rows[["mean", "sd"]].T, [exact.mean(), exact.std()], atol=0.006)
+    with pm.Model() as empty, pytest.warns(hz.ModelWarning, match="has no data"):
+        pm.Normal("effect")
+        nuts(empty)
     flatter = nuts(fit.model.with_priors({"share": pz.Beta(10, 10)})).summary()
     np.testing.assert_allclose(flatter["mean"], [13 / 40, 25 / 40], atol=0.006)
 
@@ -197,3 +204,11 @@ def test_a_fit_is_of_the_model_as_it_then_was():
         pm.Normal("later", model["ulcer"], 0.2, observed=2.0)
     with pytest.raises(hz.HazardzooError, match="Since this fit was made"):
         hz.sensitivity(extended, stiffer)
+
+
+def test_priors_that_cannot_be_varied_are_named():
+    with pm.Model() as model:
+        effects = pm.Normal("effects", [0, 0], [0.1, 0.2])
+        pm.Normal("y", pm.Normal("level") + effects, observed=[1.0, 2.0])
+    result = hz.sensitivity(model, method="laplace", executor=1, **QUIET)
+    assert "'effects' cannot be varied" in result.conclusions[0]

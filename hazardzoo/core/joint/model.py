@@ -12,23 +12,24 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
-from hazardzoo.adapters.arviz import labelled_draws
+from hazardzoo.adapters.arviz import labelled_draws, observed_data
 from hazardzoo.adapters.kernels import Kernel
-from hazardzoo.adapters.pymc import copy_variables
+from hazardzoo.adapters.pymc import adopt_variables
 from hazardzoo.arrays import Floats
 from hazardzoo.core.fit import Fit
 from hazardzoo.core.joint.anatomy import Anatomy
 from hazardzoo.core.joint.fit import JointFit, Parts, draws_of, said_of
 from hazardzoo.core.joint.observations import JointObservations
 from hazardzoo.core.joint.priors import under_priors
-from hazardzoo.core.joint.structure import NO_CODE, JointStructure
+from hazardzoo.core.joint.structure import MODEL_DIGEST, NO_CODE, JointStructure
 from hazardzoo.core.joint.target import JointDensity
 from hazardzoo.core.model import Model
 from hazardzoo.core.parts import prefix_of
+from hazardzoo.draws import SAMPLE
 from hazardzoo.engines.advi import weighted_errors
 from hazardzoo.engines.gaussian import laplace
 from hazardzoo.engines.target import PartTarget, Target
-from hazardzoo.errors import HazardzooError, PriorError, listing
+from hazardzoo.errors import HazardzooError, ModelWarning, PriorError, listing, warn
 from hazardzoo.jobs.study import digest
 from hazardzoo.ops.calls import sum_of_densities
 from hazardzoo.priors import PriorSpec, PriorTable
@@ -55,7 +56,7 @@ class JointModel(Model[JointFit]):
         self.structure, self.specification = structure, structure.specification
         self.notes = structure.notes
         if structure.anatomy is not None:
-            copy_variables(structure.anatomy.model, self)
+            adopt_variables(structure.anatomy.model, self)
         self._as_built = self._fingerprint()
 
     @classmethod
@@ -64,6 +65,10 @@ class JointModel(Model[JointFit]):
             raise HazardzooError(
                 "hz.fit needs continuous variables. Use pm.sample for a model with discrete ones."
             )
+        if model.parent is not None:
+            raise HazardzooError("This model is nested in another. Pass the outermost one.")
+        if reserved := [name for name in SAMPLE if name in model.named_vars]:
+            raise HazardzooError(f"{reserved[0]!r} names a dimension of the draws. Rename it.")
         return cls(JointStructure.of(Anatomy(model)))
 
     @cached_property
@@ -86,6 +91,11 @@ class JointModel(Model[JointFit]):
         return "A joint model", {name: text for name, text in facts.items() if text}
 
     def _data_concerns(self) -> Iterable[str]:
+        if self.structure.anatomy and not (self.observed_RVs or self.potentials):
+            yield (
+                "The model has no data, so its posterior is its prior. A factory adds its model to "
+                "yours only if it is given a `name`."
+            )
         for name, part in self.parts.items():
             yield from said_of(name, part.concerns)
 
@@ -154,6 +164,7 @@ class JointModel(Model[JointFit]):
         needed += [v for v in given.values() if any(map(is_random, ancestors([v])))]
         if absent := [v.name for v in needed if v.name not in draws]:
             raise HazardzooError(f"`idata` has no draws of {listing(absent)}. Is it of this model?")
+        self._require_own(idata)
         # PyMC leaves out what `pm.do` has fixed, and the families' derived quantities.
         for name in (name for name in given if name not in draws):
             values = pm.draw(given[name], mode="FAST_COMPILE")
@@ -166,6 +177,18 @@ class JointModel(Model[JointFit]):
             {n: v.variable for n, v in whole.items() if n not in draws}
         )
         return fit
+
+    def _require_own(self, idata: xr.DataTree) -> None:
+        seen = idata["observed_data"].to_dataset() if "observed_data" in idata else xr.Dataset()
+        for name, values in observed_data(self).items():
+            if name in seen and not np.array_equal(seen[name], values, equal_nan=True):
+                raise HazardzooError(f"These draws are of other data: {name!r} differs.")
+        if idata.attrs.get(MODEL_DIGEST, own := self.digest) != own:
+            warn(
+                "These draws were saved from a model with other covariates, priors or code, or "
+                "under other versions of the libraries. Unless it is the last, fit again.",
+                ModelWarning,
+            )
 
     def prior_points(self, count: int, rng: np.random.Generator) -> Floats:
         anatomy = self.structure.live
@@ -281,6 +304,6 @@ def presented(fit: Fit, source: pm.Model | None = None) -> Any:
     part = fit.model.parts[""]
     if not (isinstance(source, Model) and source.prior_table.stored() == part.prior_table.stored()):
         source = type(part)(part.structure, part.prior_table, with_variables=False)
-        copy_variables(fit.model, source)
+        adopt_variables(fit.model, source)
     source.observations = part.observations
     return part.result_class(source, fit.idata, fit.method, fit.info)

@@ -63,7 +63,7 @@ def _of_user(model: pm.Model, variable: TensorVariable) -> JointPrior | None:
     transform = model.rvs_to_transforms.get(variable)
     if variable.owner is None or getattr(transform, "name", "log") not in _PLAIN_TRANSFORMS:
         return None
-    if any(map(symbolic.is_random, ancestors(variable.owner.inputs))):
+    if _is_hierarchical(variable):
         return None
     try:
         prior = as_prior(_one_entry(variable) if variable.ndim else variable)
@@ -96,7 +96,14 @@ def swappable(anatomy: Anatomy) -> PriorTable:
     scores = set(_scores(anatomy.model, PriorTable(own)))
     own = [replace(entry, is_score=entry.name in scores) for entry in own]
     parts = (_of_part(name, member.priors) for name, member in anatomy.members.items())
-    return PriorTable([*own, *(entry for entries in parts for entry in entries)])
+    listed = {entry.name for entry in own}
+    others = (v.name for v in anatomy.free if v.name not in listed and not _is_hierarchical(v))
+    return PriorTable([*own, *(entry for entries in parts for entry in entries)], others=others)
+
+
+def _is_hierarchical(variable: TensorVariable) -> bool:
+    """Tell whether a distribution depends on another of the model's variables."""
+    return any(v.name and symbolic.is_random(v) for v in ancestors(variable.owner.inputs))
 
 
 def _scores(model: pm.Model, table: PriorTable) -> Iterator[str]:

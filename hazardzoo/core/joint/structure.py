@@ -18,6 +18,8 @@ from hazardzoo.errors import HazardzooError, listing
 from hazardzoo.priors.table import PriorTable
 
 JOINT = "joint"
+# The attribute by which a saved joint fit knows its model again.
+MODEL_DIGEST = "hazardzoo_model"
 NO_CODE = (
     "A saved fit holds no code, so it lacks the variables that you added and cannot be refitted. "
     "Build the model again; `model.as_fit(fit.idata)` then gives it these draws."

@@ -20,7 +20,7 @@ from pytensor.tensor import TensorVariable
 from hazardzoo.adapters.pymc import cloned
 from hazardzoo.adapters.pytensor import compile_log_density
 from hazardzoo.arrays import Floats, Ints
-from hazardzoo.core.joint.anatomy import Anatomy, evaluated
+from hazardzoo.core.joint.anatomy import Anatomy, Member, evaluated
 from hazardzoo.core.joint.batching import batches, joined
 from hazardzoo.engines.target import PartTarget
 from hazardzoo.errors import HazardzooError, PriorError
@@ -80,7 +80,8 @@ class JointDensity:
             links = iter(evaluated([v for name in stage for v in self._links(name)], known, count))
             for name in stage:
                 target, own = self._parts[name], positions[:, self._part_spans[name]]
-                given = [next(links).reshape(count, -1) for _ in self._links(name)]
+                member = self._anatomy.members[name]
+                given = [_flat(member, parameter, next(links)) for parameter in member.links]
                 scaled = (np.hstack([np.empty((count, 0)), *given]) - target.origin) / target.unit
                 with np.errstate(all="ignore"):
                     points[name] = target.to_points(np.hstack([scaled, own]))
@@ -93,6 +94,14 @@ class JointDensity:
         """An sd or a rate that can go negative would have its prior cut off in silence."""
         members = self._anatomy.members
         entries = [(n, m.priors[g]) for n, m in members.items() for g in m.links if g in m.priors]
+        for name, point in self.points(self.centre[None])[1].items():
+            for given in (
+                g for g in members[name].links if np.isnan(point[0, members[name].places[g]]).any()
+            ):
+                raise PriorError(
+                    f"What is given for {members[name].part.variable(given)!r} has missing values. "
+                    "Drop those rows, or model the values as latent."
+                )
         if not (bounded := [(name, entry) for name, entry in entries if entry.domain != "real"]):
             return
         noise = np.random.default_rng(0).normal(0, _PROBE_SD, (_PROBES, len(self.centre)))
@@ -168,6 +177,16 @@ class JointDensity:
         addresses = np.array([(t.function.address, t.table.ctypes.data) for t in targets], "uint64")
         places = np.concatenate(sources), np.cumsum([0, *map(len, sources)])
         return [addresses, *(array.astype("uint32") for array in places)]
+
+
+def _flat(member: Member, name: str, draws: Floats) -> Floats:
+    """`pm.set_data` can have changed a tensor's shape since its part was built."""
+    if draws.shape[1:] != (shape := member.places[name].shape):
+        raise PriorError(
+            f"{member.part.variable(name)!r} needs shape {shape}, but what it is given now has "
+            f"shape {draws.shape[1:]}. For other rows, build the model again."
+        )
+    return draws.reshape(len(draws), -1)
 
 
 def _compiled(position: Variable, log_density: Variable, data: list[Variable]) -> Any:
