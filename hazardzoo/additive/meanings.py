@@ -12,7 +12,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from hazardzoo.additive.parameters import Coefficient
+from hazardzoo.additive.parameters import Block, Coefficient
 from hazardzoo.additive.structure import AdditiveStructure
 from hazardzoo.additive.terms.linear import Linear
 from hazardzoo.additive.terms.smooth import Smooth
@@ -23,6 +23,7 @@ from hazardzoo.priors.symbolic import is_random
 from hazardzoo.priors.table import variable_name
 
 _BASIS = ("knots", "basis", "standardisation")
+_LEAST_SPAN = 0.1
 _TIME_ARGUMENTS = ("width", "cuts", "time_unit")
 
 
@@ -32,17 +33,35 @@ def common_choices(
     """Return the choices to adopt from earlier parts, given what this one shares with them."""
     parameters, table = structure.predictor.parameters, structure.default_priors()
     coefficients, borrowed = {c.name: c for c in parameters.coefficients}, dict[str, Any]()
-    for block in (b for b in parameters.blocks if b.name in blocks and not b.grouped):
-        for other, term in _related_curve(blocks[block.name]):
+    for block in (b for b in parameters.blocks if b.name in blocks):
+        for other, term in _related_curve(blocks[block.name]) if _is_curve(block) else ():
             borrowed |= _basis_from(structure, block.term, other, term)
+        for other in _related(block.name, blocks[block.name]) if block.grouped else ():
+            borrowed |= _origin_from(block, other, scalars)
     for key, value in scalars.items():
         for name in (name for name in table.spelt(key) if name in coefficients):
-            for other in _related_scalar(name, value):
+            for other in _related(name, value):
                 borrowed |= _choices_for(coefficients[name], structure, other)
     own = structure.specification.choices.made
     return {
         key: value for key, value in borrowed.items() if not np.array_equal(value, own.get(key, ()))
     }
+
+
+def _is_curve(block: Block) -> bool:
+    return any(dim.endswith(".direction") for dim in block.coords)
+
+
+def _origin_from(block: Block, other: AdditiveStructure, scalars: Links) -> dict[str, Any]:
+    """A frailty with slopes is its groups' effect at the origin of those covariates."""
+    theirs = next(b for b in other.predictor.parameters.blocks if b.name == block.name)
+    has_sd = any(hyper.name in scalars for hyper in block.hypers)
+    if has_sd and type(block.prior) is not type(theirs.prior):
+        raise PriorError(f"{block.name} can be shared only if both parts give it the same `dist`.")
+    if list(block.coords.values())[1:] != list(theirs.coords.values())[1:] and not _is_curve(block):
+        raise PriorError(f"{block.name} can be shared only if both parts give it the same slopes.")
+    key, made = f"{block.term}.standardisation", other.specification.choices.made
+    return {key: made[key]} if key in made else {}
 
 
 def _earlier() -> Iterator[tuple[AdditiveStructure, dict[str, Variable]]]:
@@ -54,7 +73,7 @@ def _earlier() -> Iterator[tuple[AdditiveStructure, dict[str, Variable]]]:
             yield part.structure, {n: root[v] for n, v in names.items() if v in root.named_vars}
 
 
-def _related_scalar(name: str, value: Any) -> Iterator[AdditiveStructure]:
+def _related(name: str, value: Any) -> Iterator[AdditiveStructure]:
     """Find the first part whose parameter of this name depends on a variable that `value` does."""
     if isinstance(value, Model):
         value = value.named_vars.get(value.name_for(variable_name(name)))
@@ -70,9 +89,8 @@ def _related_curve(tensor: Variable) -> Iterator[tuple[AdditiveStructure, str]]:
     sources, vectors = set(ancestors([tensor])), random_vectors(tensor)
     for structure, variables in _earlier():
         for block in structure.predictor.parameters.blocks:
-            is_curve = not block.grouped and any(d.endswith(".direction") for d in block.coords)
             variable = variables[block.name]
-            if is_curve and (variable in sources or random_vectors(variable) & vectors):
+            if _is_curve(block) and (variable in sources or random_vectors(variable) & vectors):
                 yield structure, block.term
                 return
 
@@ -139,7 +157,9 @@ def _basis_from(
         common = (k for k in mine.keys() & made.keys() if k.endswith((*_BASIS, "locations")))
         if all(np.array_equal(mine[key], made[key]) for key in common):
             return {}
-        raise PriorError(f"{term} can be shared only by parts with the same covariates.")
+        raise PriorError(
+            f"{term} can be shared only by parts with the same values of its covariates."
+        )
     times = [
         [s.specification.arguments.get(n) for n in _TIME_ARGUMENTS] for s in (structure, other)
     ]
@@ -156,6 +176,11 @@ def _basis_from(
             f"Here {term} runs from {first:g} to {last:g}, but the curve that it shares only "
             f"from {low:g} to {high:g}. In the first part, list knots that span both: "
             f"knots=[{span}]."
+        )
+    if last - first < _LEAST_SPAN * (high - low):
+        structure.notes.append(
+            f"Here {term} runs only from {first:g} to {last:g}, and the curve that it shares from "
+            f"{low:g} to {high:g}. Check that the parts use the same units."
         )
     keys = (key for key in _BASIS if f"{source}.{key}" in made)
     return {f"{term}.{key}": made[f"{source}.{key}"] for key in keys}

@@ -38,7 +38,7 @@ def shared_terms(structure: AdditiveStructure, links: Links, rebuild: Rebuild) -
         old = structure
         choices = Choices(old.specification.choices.made | borrowed)
         structure = rebuild(replace(old.specification, choices=choices))
-        structure.notes = old.notes
+        structure.notes = list(dict.fromkeys(old.notes))
     own = structure.predictor.parameters.blocks
     given = {b.name: _fitting(b, given[b.name]) for b in own if b.name in given}
     used = {h.name for b in own if b.name not in given for h in b.prior.hypers} | set(scalars)

@@ -20,6 +20,7 @@ _NOTABLE_SHIFT = 0.25
 _EVEN_WEIGHTS = 0.9
 # Reweighting sees only part of an error, so this is below the 0.25 that ADVI is held to.
 _MOST_ADVI_ERROR = 0.2
+_MOST_NAMED = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -160,12 +161,17 @@ def _check_importance_weights(report: Diagnostics, info: Mapping[str, Any]) -> N
 
 def _check_weighted_errors(report: Diagnostics, errors: Mapping[str, Any]) -> None:
     """An error in an effect or a rate is a problem; in a scale, which is expected, a note."""
-    for name, (shift, excess) in errors.items():
-        if max(abs(shift), abs(excess)) > _MOST_ADVI_ERROR:
-            (report.notes if name.endswith((".sd", ".rho")) else report.problems).append(
-                f"Importance weights suggest that the mean of {name!r} is off by {shift:+.2f} "
-                f"posterior sd, and its sd by {excess:+.0%}. Confirm with NUTS."
-            )
+    large = [name for name, error in errors.items() if np.abs(error).max() > _MOST_ADVI_ERROR]
+    for texts, is_scale in ((report.problems, False), (report.notes, True)):
+        names = [name for name in large if name.endswith((".sd", ".rho")) == is_scale]
+        texts.extend(
+            f"Importance weights suggest that the mean of {name!r} is off by "
+            f"{errors[name][0]:+.2f} posterior sd, and its sd by {errors[name][1]:+.0%}. Confirm "
+            "with NUTS."
+            for name in names[:_MOST_NAMED]
+        )
+        if others := names[_MOST_NAMED:]:
+            texts.append(f"They suggest the same of {listing(others)}.")
 
 
 def check_laplace(report: Diagnostics, info: Mapping[str, Any]) -> None:

@@ -109,6 +109,9 @@ MISTAKES = {
         "frailty(clinic)",
         **{"frailty(clinic)": part("a", "frailty(clinic)", B[B["clinic"] > 0])},
     ),
+    "the same `dist`": lambda: part(
+        "b", "frailty(clinic)", **{"frailty(clinic)": part("a", "frailty(clinic, dist='gamma')")}
+    ),
     "has missing values": lambda: prepared(np.full(60, np.nan)),
     r"now has shape \(1,\)": lambda: prepared(np.ones(1)),
     "no start with a finite density": lambda: (
@@ -149,14 +152,26 @@ def test_what_is_shared_means_the_same_in_each_part():
     known = B["age"].sample(frac=1, random_state=0) / 100
     with pm.Model() as joint:
         pm.Normal("priors")
-        fixed = {"baseline.sd": 1e-9, "s(age).sd": 1e-9, "baseline.trend": 0, "treat": 1}
-        formula = "treat + s(age, knots=[40, 60, 80]) + frailty(clinic)"
-        first = part("a", formula, **fixed)
-        part("b", formula, younger, **fixed, **dict.fromkeys((*shared, "baseline.level"), first))
+        fixed = {
+            "baseline.sd": 1e-9,
+            "s(age).sd": 1e-9,
+            "baseline.trend": 0,
+            "treat": 1,
+            "dose": 0.01,
+        }
+        formula = "treat + s(age, knots=[40, 60, 80]) + frailty(clinic, slope=dose)"
+        first = part("a", formula, A.assign(dose=A["age"] ** 0.5), **fixed)
+        part(
+            "b",
+            formula,
+            younger.assign(dose=younger["age"] ** 0.5),
+            **fixed,
+            **dict.fromkeys((*shared, "baseline.level"), first),
+        )
         part("c", "latent(x)", B, **{"latent(x)": known})
     prior, subject = (
         joint.sample_prior(5, random_seed=1),
-        {"treat": [1], "age": [50], "clinic": [3]},
+        {"treat": [1], "age": [50], "clinic": [3], "dose": [7]},
     )
     np.testing.assert_allclose(*(prior.parts[n].hazard(1.0, subject) for n in "ab"), rtol=1e-6)
     np.testing.assert_allclose(prior.parts["c"].effect("latent(x)")[0, 0], B["age"] / 100)

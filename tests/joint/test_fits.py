@@ -212,3 +212,9 @@ def test_priors_that_cannot_be_varied_are_named():
         pm.Normal("y", pm.Normal("level") + effects, observed=[1.0, 2.0])
     result = hz.sensitivity(model, method="laplace", executor=1, **QUIET)
     assert "'effects' cannot be varied" in result.conclusions[0]
+
+
+def test_an_approximation_is_judged_on_every_entry_of_a_long_vector():
+    with pm.Model() as model:
+        pm.Poisson("n", pm.Gamma("x", 1, 0.001, shape=60), observed=[1] + [2000] * 59)
+    assert "'x[0]'" in quietly(laplace, model).diagnostics().problems[0]

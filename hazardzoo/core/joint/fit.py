@@ -16,19 +16,17 @@ from hazardzoo.core.parts import prefix_of
 from hazardzoo.engines.diagnostics import Diagnostics
 from hazardzoo.errors import HazardzooError, listing, suggestion
 
-# A longer vector has no rows in the summary.
-_MOST_ENTRIES = 50
-
 
 class Parts[T](Mapping[str, T]):
     """Parts by name. A name that was a number, as a groupby gives, may be asked for as one."""
 
-    def __init__(self, parts: Mapping[str, T]) -> None:
-        self._parts = dict(parts)
+    def __init__(self, parts: Mapping[str, T], notes: Iterable[str] = ()) -> None:
+        self._parts, self._notes = dict(parts), list(notes)
 
     def __getitem__(self, name: Hashable) -> T:
         if str(name) not in self._parts:
-            raise KeyError(f"There is no part {name!r}. {suggestion(name, self._parts)}")
+            hint = " ".join([suggestion(name, self._parts), *self._notes])
+            raise KeyError(f"There is no part {name!r}. {hint}")
         return self._parts[str(name)]
 
     def __iter__(self) -> Iterator[str]:
@@ -62,6 +60,8 @@ class JointFit(Fit):
     """
 
     model: Any  # A JointModel, which is defined after its Fit.
+    # A longer vector has no rows in the summary.
+    most_entries = 50
 
     def __repr__(self) -> str:
         sizes, count = self.idata["posterior"].sizes, len(self.model.parts)
@@ -88,7 +88,7 @@ class JointFit(Fit):
         for part in self._unjudged_parts.values():
             part.info["joint_problems"] = self.computation.problems
             part.computation = self.computation
-        return Parts(self._unjudged_parts)
+        return Parts(self._unjudged_parts, self.model.notes)
 
     def effect(self, term: str, at: ArrayLike | None = None) -> xr.DataArray:
         """Return draws of one part's term, named as ``part::term``; see `EventHistoryFit.effect`.
@@ -108,7 +108,7 @@ class JointFit(Fit):
         draws, found = self.idata[group].to_dataset(), {}
         for name in self.model.structure.shapes:
             values = draws[name].astype(float)
-            if values[0, 0].size <= _MOST_ENTRIES:
+            if values[0, 0].size <= self.most_entries:
                 for at in np.ndindex(values.shape[2:]):
                     labels = (
                         str(values[d].values[i]) for d, i in zip(values.dims[2:], at, strict=True)

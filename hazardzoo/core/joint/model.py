@@ -136,6 +136,7 @@ class JointModel(Model[JointFit]):
 
     def estimates(self, draws: xr.Dataset) -> dict[str, Floats]:
         fit = JointFit(self, xr.DataTree.from_dict({"posterior": draws}), "external", {})
+        fit.most_entries = sum(self.structure.sizes())
         return {name: values for name, values in fit.scalars().items() if np.ptp(values)}
 
     def _dataset_of(self, rest: Mapping[str, Floats], parts: Mapping[str, Floats]) -> xr.Dataset:

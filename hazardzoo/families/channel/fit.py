@@ -387,6 +387,7 @@ class ChannelModel(ParametricModel[ChannelFit]):
         >>> model.with_scheme(hz.Scheme("B <-> C <-> O", open="O")).scheme.states
         ['B', 'C', 'O']
         """
+        self.require_whole()
         if not isinstance(scheme, Scheme) or self.is_extended:
             raise HazardzooError("with_scheme takes an hz.Scheme, and a model with nothing added.")
         other_classes = len(scheme.classes) != len(self.scheme.classes)
