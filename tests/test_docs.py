@@ -53,3 +53,10 @@ def test_a_notebook_is_a_whole_analysis_and_small(name):
 
 def test_a_new_model_takes_under_forty_lines():
     assert len(source(NOTEBOOKS["own_model"], "code").splitlines()) < 40
+
+
+@pytest.mark.parametrize("name", ["meta_analysis", "pooled_patches", "marker_and_survival"])
+def test_a_joint_model_takes_under_forty_lines(name):
+    cells = ["".join(c["source"]) for c in NOTEBOOKS[name]["cells"] if c["cell_type"] == "code"]
+    (model,) = (cell for cell in cells if "with pm.Model(" in cell)
+    assert len(model.splitlines()) < 40
