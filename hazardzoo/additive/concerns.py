@@ -1,6 +1,6 @@
 """Concerns about any model with a formula: its covariates, and what its priors decide."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
@@ -60,11 +60,18 @@ def missing_value_codes(structure: AdditiveStructure) -> Iterator[str]:
                 )
 
 
-def levels_without_events(term: Linear, frame: pd.DataFrame, events: Floats) -> list[str]:
-    """Describe the levels, and cells of interactions, that have rows but none of the events."""
+def levels_without_events(
+    term: Linear, frame: pd.DataFrame, events: Floats, given: Collection[str] = ()
+) -> list[str]:
+    """Describe the levels, and cells of interactions, that have rows but none of the events.
+
+    That is no fault in an effect that is `given`, since other parts' data inform it.
+    """
+    pairs = zip(term.coefficients, term.variables_of, strict=True)
+    own = {":".join(v.label for v in product) for c, product in pairs if c.name not in given}
     found, explained = [], np.zeros(len(frame), dtype=bool)
     with_events = np.flatnonzero(events)
-    for cells in term.cells(frame):
+    for cells in (cells for cells in term.cells(frame) if cells.term in own):
         empty = np.bincount(cells.codes[with_events], minlength=cells.size) == 0
         if not empty.any():
             continue

@@ -1,6 +1,6 @@
 """What looks mistaken in an event history, in continuous or discrete time, before any fit."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -185,7 +185,7 @@ def _nobody_leaves_early(spells: Spells, arguments: dict[str, Any]) -> Iterator[
         )
 
 
-def sparse_concerns(structure: EventStructure) -> Iterator[str]:
+def sparse_concerns(structure: EventStructure, given: Collection[str]) -> Iterator[str]:
     """Find the transitions, levels and strata that have too few events to be estimated."""
     spells, predictor = structure.spells, structure.predictor
     counts, several = spells.counts(), len(structure.transitions) > 1
@@ -212,7 +212,7 @@ def sparse_concerns(structure: EventStructure) -> Iterator[str]:
                     "many levels, such as matched sets or centres, use frailty()."
                 )
             else:
-                found = levels_without_events(term, frame, events)
+                found = levels_without_events(term, frame, events, given)
                 levels += [f"{level}{whose}" for level in found]
         elif term.strata is not None:
             codes, label = term.strata.codes(frame), term.strata.label

@@ -30,7 +30,7 @@ class EventModel[F](AdditiveModel[F]):
     def _data_concerns(self) -> Iterable[str]:
         yield from self._layout_concerns
         yield from self._time_concerns()
-        yield from sparse_concerns(self.structure)
+        yield from sparse_concerns(self.structure, self.prior_table.given)
         yield from super()._data_concerns()
 
     def residual_concerns(self, point: Floats, residuals: Residuals, ratio: str) -> Iterator[str]:

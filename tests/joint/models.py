@@ -46,11 +46,15 @@ def assert_same_posterior_as_pymc(model):
     transformed = []
     for variable in model.free_RVs:
         transform = model.rvs_to_transforms[variable]
-        transformed.append(transform.forward(variable, *variable.owner.inputs) if transform else variable)
+        transformed.append(
+            transform.forward(variable, *variable.owner.inputs) if transform else variable
+        )
     inputs = {variable: variable.type() for variable in model.free_RVs}
     observed = {variable: model.rvs_to_values[variable] for variable in model.observed_RVs}
     graphs = pytensor.graph.graph_replace(transformed, inputs | observed, strict=False)
-    forward = pytensor.function([*inputs.values()], graphs, mode="FAST_COMPILE", on_unused_input="ignore")
+    forward = pytensor.function(
+        [*inputs.values()], graphs, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
     terms = model.compile_fn(model.logp(sum=False), inputs=model.value_vars, mode=Mode("py", None))
     for position in target.centre + rng.normal(0, 0.4, (3, size)):
         positions = position + step * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])

@@ -183,3 +183,10 @@ def test_sorted_rows_are_no_concern_of_a_latent_term():
         assert not part(
             "a", "latent(x)", A.sort_values("t"), **{"latent(x)": np.zeros(60)}
         ).concerns
+
+
+def test_an_arm_with_no_events_is_no_concern_where_its_effect_is_pooled():
+    spared = A.assign(died=A["died"] * (1 - A["treat"]))
+    with pm.Model():
+        assert "no events" in part("alone", data=spared).concerns[0]
+        assert not part("pooled", data=spared, treat=pm.Normal("effect")).concerns

@@ -91,32 +91,14 @@ class JointDensity:
         return dict(zip(names, rest, strict=True)), {name: points[name] for name in self._parts}
 
     def _require_links_in_range(self) -> None:
-        """An sd or a rate that can go negative would have its prior cut off in silence."""
+        """Try some positions: an sd that can go negative would have its prior cut off unseen."""
         members = self._anatomy.members
-        entries = [(n, m.priors[g]) for n, m in members.items() for g in m.links if g in m.priors]
-        for name, point in self.points(self.centre[None])[1].items():
-            for given in (
-                g for g in members[name].links if np.isnan(point[0, members[name].places[g]]).any()
-            ):
-                raise PriorError(
-                    f"What is given for {members[name].part.variable(given)!r} has missing values. "
-                    "Drop those rows, or model the values as latent."
-                )
-        if not (bounded := [(name, entry) for name, entry in entries if entry.domain != "real"]):
+        if not any(member.links for member in members.values()):
             return
         noise = np.random.default_rng(0).normal(0, _PROBE_SD, (_PROBES, len(self.centre)))
-        points = self.points(self.centre + noise)[1]
-        for name, entry in bounded:
-            values, (low, high) = (
-                points[name][:, members[name].places[entry.name]],
-                RANGES[entry.domain],
-            )
-            if len(outside := values[(values < low) | (values > high)]):
-                raise PriorError(
-                    f"{members[name].part.variable(entry.name)!r} must lie between {low:g} and "
-                    f"{high:g}, but what the enclosing model gives it can be {outside[0]:.3g}. "
-                    "Give it a variable on that range, or transform one, as with pm.math.exp."
-                )
+        for name, points in self.points(np.vstack([self.centre, self.centre + noise]))[1].items():
+            for parameter in members[name].links:
+                _require_in_range(members[name], parameter, points)
 
     def compiled(self) -> tuple[Any, list[Floats]]:
         """Return the C function and its data, which hold the addresses of the parts' own."""
@@ -177,6 +159,22 @@ class JointDensity:
         addresses = np.array([(t.function.address, t.table.ctypes.data) for t in targets], "uint64")
         places = np.concatenate(sources), np.cumsum([0, *map(len, sources)])
         return [addresses, *(array.astype("uint32") for array in places)]
+
+
+def _require_in_range(member: Member, name: str, points: Floats) -> None:
+    values, label = points[:, member.places[name]], repr(member.part.variable(name))
+    if np.isnan(values[0]).any():
+        raise PriorError(
+            f"What is given for {label} has missing values. Drop those rows, or model the values "
+            "as latent."
+        )
+    low, high = RANGES[member.priors[name].domain if name in member.priors else "real"]
+    if len(outside := values[(values < low) | (values > high)]):
+        raise PriorError(
+            f"{label} must lie between {low:g} and {high:g}, but what the enclosing model gives it "
+            f"can be {outside[0]:.3g}. Give it a variable on that range, or transform one, as with "
+            "pm.math.exp."
+        )
 
 
 def _flat(member: Member, name: str, draws: Floats) -> Floats:
