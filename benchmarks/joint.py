@@ -78,7 +78,7 @@ def pooled_trials() -> Iterator[Row]:
     data = models.trials(10)
     model = JointModel.of(models.pooled(data, "treat + s(age)", grid=_CUTS))
     described = "cumulative sums in PyMC, vectorised over the trials, nutpie"
-    peer = Peer(by_hand(data, list(model.parts.values())), described, {"target_accept": 0.95})
+    peer = Peer(by_hand(data, list(model.parts.values())), described, {"target_accept": 0.9})
     yield ess_row("ten simulated trials of 200, pooled", model, peer, 5)
 
 

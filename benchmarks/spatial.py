@@ -19,7 +19,7 @@ import hazardzoo as hz
 from benchmarks.ess import Peer, ess_row
 from benchmarks.tools import Row, best_seconds, growth_rows, peak_bytes, real_path
 from hazardzoo.arrays import Floats
-from hazardzoo.engines.target import graph_target
+from hazardzoo.core.joint.model import JointModel
 
 RISKS = [f"risk{j}" for j in range(1, 21)]
 _POINTS = 20
@@ -92,7 +92,7 @@ def lattice(rows: int, columns: int) -> Any:
 def gradient() -> Iterator[Row]:
     model, peer = new_york()
     # Both are called as the sampler calls them, with no PyTensor function around them.
-    targets = [model.target(False), graph_target(peer, False)]
+    targets = [model.target(False), JointModel.of(peer).target(False)]
     rng = np.random.default_rng(0)
     calls = [
         partial(t.evaluate, t.centre + rng.uniform(-1, 1, (_POINTS, len(t.centre))))
