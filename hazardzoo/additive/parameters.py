@@ -11,12 +11,12 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
-from hazardzoo.additive.blocks.base import BlockPrior, Hyper, Scaled
+from hazardzoo.additive.blocks.base import BlockPrior, Hyper
 from hazardzoo.additive.blocks.fields import Field
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.errors import FormulaError
 from hazardzoo.priors import Prior, numeric
-from hazardzoo.priors.symbolic import register_given
+from hazardzoo.priors.symbolic import Scaled, register_given
 from hazardzoo.priors.table import PriorTable, variable_name
 
 # The default prior sd of an effect on the log scale, for a typical change in its covariate.

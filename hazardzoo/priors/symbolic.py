@@ -1,6 +1,7 @@
 """A scalar prior as a PyMC distribution."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -23,6 +24,25 @@ from hazardzoo.priors.prior import FLAT, Prior
 
 # PyMC lacks these, or has them only for some of the distributions that they can be made of.
 _CUSTOM = ("BetaPrime", "Frechet", "LogLogistic", "Truncated", "Mixture", PC)
+
+
+class Scaled(Transform):
+    """Samples ``value / scale``, where the scale may depend on the distribution's parameters."""
+
+    name = "scaled"
+
+    def __init__(self, scale: Callable[..., Any], ndim_supp: int = 0) -> None:
+        self.scale, self.ndim_supp = scale, ndim_supp
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return value / self.scale(*inputs)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return value * self.scale(*inputs)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        log_scale = pt.log(self.scale(*inputs)) + pt.zeros_like(value)
+        return log_scale.sum(axis=-1) if self.ndim_supp else log_scale
 
 
 def distribution(prior: Prior) -> TensorVariable:

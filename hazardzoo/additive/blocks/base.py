@@ -1,18 +1,18 @@
 """Hyperparameters, and what the prior of a block of coefficients must provide."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
 from hazardzoo.adapters.nutpie_dimensions import allow_commas
 from hazardzoo.arrays import Floats
 from hazardzoo.priors.prior import Prior
+from hazardzoo.priors.symbolic import Scaled
 
 
 @dataclass(eq=False)
@@ -79,25 +79,6 @@ class BlockPrior:
         sampler's coordinates.
         """
         raise NotImplementedError
-
-
-class Scaled(Transform):
-    """Samples ``value / scale``, where the scale may depend on the distribution's parameters."""
-
-    name = "scaled"
-
-    def __init__(self, scale: Callable[..., Any], ndim_supp: int = 0) -> None:
-        self.scale, self.ndim_supp = scale, ndim_supp
-
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        return value / self.scale(*inputs)
-
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        return value * self.scale(*inputs)
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        log_scale = pt.log(self.scale(*inputs)) + pt.zeros_like(value)
-        return log_scale.sum(axis=-1) if self.ndim_supp else log_scale
 
 
 def partly_centred(sd: TensorVariable, information: Floats) -> TensorVariable:

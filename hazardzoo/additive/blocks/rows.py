@@ -17,7 +17,6 @@ from hazardzoo.additive.blocks.base import (
     BlockPrior,
     Hyper,
     HyperTensors,
-    Scaled,
     joint_normal,
     partly_centred,
 )
@@ -25,6 +24,7 @@ from hazardzoo.additive.blocks.coordinates import LogGammaScores, sample_on_soft
 from hazardzoo.arrays import Floats, Ints
 from hazardzoo.ops.densities import log_gamma_constant
 from hazardzoo.priors.prior import Prior
+from hazardzoo.priors.symbolic import Scaled
 from hazardzoo.priors.table import variable_name
 
 _LKJ_SHAPE = 2.0

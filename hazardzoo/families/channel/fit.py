@@ -7,8 +7,10 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 
 from hazardzoo.adapters.kernels import Kernel
 from hazardzoo.arrays import Floats, Seed
@@ -30,6 +32,7 @@ from hazardzoo.jobs.study import Folder, Study
 from hazardzoo.ops.forward import channel, paths
 from hazardzoo.ops.forward.op import Forward, forward_for
 from hazardzoo.plotting import Figure
+from hazardzoo.priors.symbolic import Scaled
 
 _MOST_SAMPLES_SHOWN = 4000
 
@@ -396,6 +399,15 @@ class ChannelModel(ParametricModel[ChannelFit]):
         stated = [entry for entry in self.prior_table.values() if not entry.is_default]
         kept = {entry.stated_as: entry.prior for entry in stated if entry.name in defaults}
         return type(self)(structure, defaults.updated(kept))
+
+    def _define_point(self) -> TensorVariable:
+        # PyMC starts each chain up to a unit away, and a whole unit of current could swap levels.
+        defaults, values = self.structure.default_priors(), []
+        for name, entry in self.prior_table.items():
+            unit = defaults[name].prior.parameters.get("sigma", 1) / 10
+            is_level = name.endswith(".level")
+            values.append(entry.register(Scaled(lambda *_, unit=unit: unit) if is_level else None))
+        return pt.stack(values)
 
     def warn_of_data(self) -> None:
         for doubt in self.structure.doubts:
