@@ -145,6 +145,7 @@ def results(items: dict[str, Any]) -> list[type]:
         kind = function.__globals__.get(kind) if isinstance(kind, str) else kind
         if inspect.isclass(kind) and kind.__module__.startswith("hazardzoo"):
             found += [kind, *([kind.result_class] if issubclass(kind, hz.Model) else [])]
+    found.append(hz.JointFit)  # `hz.fit` returns it, but no factory does.
     return [k for k in dict.fromkeys(found) if is_family_fit(k) or k not in items.values()]
 
 
