@@ -63,7 +63,7 @@ def test_gradient_and_sampling_coordinates(scale, sandwich, components):
     target, z = model.target(False), np.random.default_rng(0).normal(size=len(values))
     expected = finite_differences(lambda z: target.evaluate(z[None])[0][0], z, 1e-5)
     np.testing.assert_allclose(target.evaluate(z[None])[1][0], expected, atol=1e-5)
-    jacobian = finite_differences(lambda z: shear.bend(z, *target.data[1:])[0], z)
+    jacobian = finite_differences(lambda z: shear.bend(z, *target.data[1:3])[0], z)
     assert not np.allclose(jacobian, np.eye(len(z)))
     assert np.linalg.det(jacobian) == pytest.approx(1)
 
