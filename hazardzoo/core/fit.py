@@ -193,15 +193,17 @@ class Fit:
         self.idata["log_likelihood"] = log_densities.log_likelihood(
             model.observations.of_part(part), self.points, posterior, progressbar
         )
-        if unvaried := model.swappable().unvaried:
-            warn(unvaried, ModelWarning)
-        self.idata["log_prior"] = log_densities.log_prior(self._priors(), posterior)
+        priors = self._priors()
+        if priors.unvaried:
+            warn(priors.unvaried, ModelWarning)
+        self.idata["log_prior"] = log_densities.log_prior(priors, posterior)
         return self.idata
 
     def _priors(self) -> PriorTable:
         """Return the model's free priors, less those of variables that were added after the fit."""
-        entries = self.model.swappable().free.values()
-        return PriorTable(e for e in entries if e.variable(e.name) in self.idata["posterior"])
+        every, drawn = self.model.swappable(), self.idata["posterior"]
+        entries = (e for e in every.free.values() if e.variable(e.name) in drawn)
+        return PriorTable(entries, others=every.others)
 
     def noting(self, note: str) -> Self:
         """Return this fit with one more note in its diagnostics."""

@@ -9,7 +9,6 @@ from hazardzoo import limits
 from hazardzoo.arrays import Floats
 from hazardzoo.core.observations import Observations, Units
 from hazardzoo.draws import SAMPLE, labelled, pooled
-from hazardzoo.priors import numeric
 from hazardzoo.priors.table import PriorTable
 from hazardzoo.progress import progress
 
@@ -67,9 +66,6 @@ def _storable(labels: pd.Index) -> NDArray[np.generic]:
 
 def log_prior(priors: PriorTable, posterior: xr.Dataset) -> xr.Dataset:
     """Return each free named prior's log density, in the form that the prior is stated on."""
-    variables = {}
-    for entry in priors.top_level.values():
-        values = numeric.log_density(entry.prior, entry.read(posterior) ** (1 / entry.power))
-        total = values.reshape(*values.shape[:2], -1).sum(axis=-1)
-        variables[entry.variable(entry.stated_as)] = SAMPLE, total
+    entries = priors.top_level.values()
+    variables = {e.variable(e.stated_as): (SAMPLE, e.log_prior(posterior)) for e in entries}
     return xr.Dataset(variables, {dim: posterior[dim].to_numpy() for dim in SAMPLE})

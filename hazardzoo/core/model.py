@@ -75,9 +75,9 @@ class Model[F](pm.Model):
         self._as_built = self._fingerprint()
 
     @classmethod
-    def new(cls, structure: Structure, priors: PriorSpec) -> Self:
+    def new(cls, structure: Structure, priors: PriorSpec, preset: str | None = None) -> Self:
         """Build a model that stands alone, and tell the user of the rules applied to the data."""
-        model = cls(structure, structure.default_priors().updated(priors))
+        model = cls(structure, structure.default_priors().updated(preset).updated(priors))
         model.warn_of_data()
         return model
 
@@ -159,11 +159,6 @@ class Model[F](pm.Model):
                 "This is one part of a joint model, and means nothing without the rest. Use the "
                 "enclosing model, or its fit."
             )
-
-    def require_as_built(self, what: str) -> None:
-        self.require_whole()
-        if self.is_extended:
-            raise HazardzooError(f"{what} cannot include what was added to this model.")
 
     def _fingerprint(self) -> list[Any]:
         return [*self.named_vars, *(np.asarray(v.get_value()).tobytes() for v in self.data_vars)]
@@ -289,7 +284,9 @@ class Model[F](pm.Model):
         return self.as_draws(points[None], "prior")
 
     def _prior_sample(self, draws: int, rng: np.random.Generator) -> Floats:
-        self.require_as_built("sample_prior")
+        self.require_whole()
+        if self.is_extended:
+            raise HazardzooError("sample_prior cannot include what was added to this model.")
         require_count("draws", draws)
         return self.prior_points(draws, rng)
 

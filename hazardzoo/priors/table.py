@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -141,6 +142,11 @@ class NamedPrior:
             return np.full((draws.sizes["chain"], draws.sizes["draw"]), self.fixed_value)
         return draws[self.variable(self.name)].to_numpy()
 
+    def log_prior(self, draws: xr.Dataset) -> Floats:
+        """Return chains by draws: the density of the form that is stated, summed over a vector."""
+        values = numeric.log_density(self.prior, self.read(draws) ** (1 / self.power))
+        return values.reshape(*values.shape[:2], -1).sum(axis=-1)
+
     def register(self, transform: Transform | None = None) -> TensorVariable:
         """Add the parameter to the current PyMC model. A scale is returned as an sd."""
         if self.prior.is_fixed:
@@ -181,12 +187,12 @@ class PriorTable(Mapping[str, NamedPrior]):
             "them unseen. Build the model under others, and compare the fits with hz.fit_many."
         )
 
-    @property
+    @cached_property
     def given(self) -> list[str]:
         """Name all that an enclosing model gives, in the order in which a `Target` takes it."""
         return [*(name for name, e in self.items() if e.prior.is_given), *self.given_blocks]
 
-    @property
+    @cached_property
     def free(self) -> dict[str, NamedPrior]:
         """The parameters that have a distribution of their own."""
         return {n: e for n, e in self.items() if not (e.prior.is_fixed or e.prior.is_given)}
@@ -246,12 +252,12 @@ class PriorTable(Mapping[str, NamedPrior]):
 
     def matching(self, keys: list[str]) -> list[str]:
         """Name the parameters that any of the keys match."""
-        found: dict[str, str] = {}
+        found: list[str] = []
         for key in keys:
-            if not (matches := {key: key} if key in self else self._matches(str(key))):
+            if not (matches := self.spelt(key)):
                 raise PriorError(f"The key {key!r} matches no parameter. {suggestion(key, self)}")
-            found |= matches
-        return list(found)
+            found += matches
+        return list(dict.fromkeys(found))
 
     def spelt(self, key: str) -> list[str]:
         """Name the parameters that one key matches, if any."""

@@ -19,7 +19,7 @@ from hazardzoo.draws import SAMPLE
 from hazardzoo.engines.diagnostics import MOST_PARETO_K
 from hazardzoo.engines.mixing import mixing
 from hazardzoo.errors import HazardzooError, ModelWarning, warn
-from hazardzoo.priors import PriorSpec, numeric
+from hazardzoo.priors import PriorSpec
 from hazardzoo.priors.table import NamedPrior
 from hazardzoo.workflow import quantities as measured
 from hazardzoo.workflow.quantities import Quantities
@@ -186,8 +186,7 @@ def power_scale(
     usual = table.top_level if keys == ["*"] else table.free
     scaled = [table[name] for name in table.matching(keys) if name in usual]
     shape = fit.points.shape[:2]
-    terms = (numeric.log_density(e.prior, e.read(posterior) ** (1 / e.power)) for e in scaled)
-    log_prior = sum((term.reshape(*shape, -1).sum(axis=-1) for term in terms), np.zeros(shape))
+    log_prior = sum((entry.log_prior(posterior) for entry in scaled), np.zeros(shape))
     log_likelihood = fit.model.observations.total_log_likelihood(fit.pooled_points()).reshape(shape)
     sample = {dim: posterior[dim] for dim in SAMPLE}
     rows = {}

@@ -72,9 +72,7 @@ def built[M: Model[Any]](
     parent = pm.Model.get_context(error_if_none=False)
     links = _links(priors, parent, name)
     if name is None:
-        model = kind(structure, structure.default_priors().updated(preset).updated(priors))
-        model.warn_of_data()
-        return model
+        return kind.new(structure, priors, preset)
     label = _label(name, parent)
     sharing = kind.with_shared_terms(structure, links, rebuild)
     defaults = sharing.structure.default_priors()

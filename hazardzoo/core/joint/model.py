@@ -184,7 +184,7 @@ class JointModel(Model[JointFit]):
         for name, values in observed_data(self).items():
             if name in seen and not np.array_equal(seen[name], values, equal_nan=True):
                 raise HazardzooError(f"These draws are of other data: {name!r} differs.")
-        if idata.attrs.get(MODEL_DIGEST, own := self.digest) != own:
+        if MODEL_DIGEST in idata.attrs and idata.attrs[MODEL_DIGEST] != self.digest:
             warn(
                 "These draws were saved from a model with other covariates, priors or code, or "
                 "under other versions of the libraries. Unless it is the last, fit again.",
@@ -240,7 +240,8 @@ class JointModel(Model[JointFit]):
             )
 
         size, n_hyper = len(density.centre), density.n_rest
-        for only in parts.values() if len(parts) == 1 else ():
+        if len(parts) == 1:
+            [only] = parts.values()
             n_hyper += max(only.n_hyper - len(only.unit), 0)
         # By holding `density`, `to_dataset` also keeps the parts' addresses valid.
         return Target(
